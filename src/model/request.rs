@@ -1,0 +1,132 @@
+//! A transaction as the engine runs it. It borrows its bytes from a frame or a builder, and is
+//! checked by the engine, not here.
+
+use smallvec::SmallVec;
+
+use super::{Revision, ValueRef, ValueType};
+
+/// When a transaction is answered.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Durability {
+    /// Once all that it wrote, and all that it read, is on disk.
+    #[default]
+    Durable,
+    /// At once. A crash may lose the latest buffered commits, never part of one.
+    Buffered,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Request<'a> {
+    /// In any order; a key may stand more than once, each time with its own mode.
+    pub keys: SmallVec<[KeyUse<'a>; 2]>,
+    pub ranges: Vec<RangeUse<'a>>,
+    pub ops: SmallVec<[Op<ValueRef<'a>>; 4]>,
+    pub durability: Durability,
+    pub snapshot: Option<&'a str>,
+    pub token: Option<Token<'a>>,
+}
+
+impl Request<'_> {
+    pub fn writes(&self) -> bool {
+        self.ops.iter().any(Op::writes)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mode {
+    Read,
+    Write,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct KeyUse<'a> {
+    pub key: &'a [u8],
+    pub mode: Mode,
+}
+
+/// An empty bound is open.
+#[derive(Clone, Copy, Debug)]
+pub struct RangeUse<'a> {
+    pub start: &'a [u8],
+    pub end: &'a [u8],
+    pub mode: Mode,
+}
+
+/// Makes a resend safe: one commit at most for each scope, token and sequence.
+#[derive(Clone, Copy, Debug)]
+pub struct Token<'a> {
+    /// Keeps the tokens of different access tokens apart. At most 64 bytes.
+    pub scope: &'a [u8],
+    pub bytes: &'a [u8],
+    pub sequence: u64,
+    /// An earlier copy may still be on its way, so a refusal has to be remembered like a commit.
+    pub resent: bool,
+}
+
+/// An operation, with the index of its key or range in the request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op<V> {
+    Key(usize, KeyOp<V>),
+    Range(usize, RangeOp),
+}
+
+impl<V> Op<V> {
+    pub fn writes(&self) -> bool {
+        !matches!(
+            self,
+            Self::Key(_, KeyOp::Get | KeyOp::Assert(_))
+                | Self::Range(_, RangeOp::Scan { .. } | RangeOp::Assert { .. })
+        )
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KeyOp<V> {
+    Get,
+    Set {
+        value: V,
+        expiry: Expiry,
+        flags: u32,
+    },
+    Del,
+    Add(i64),
+    /// A new time to live in milliseconds; 0 removes the expiry.
+    Expire(u64),
+    Assert(Assertion),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expiry {
+    Never,
+    Keep,
+    AfterMs(u64),
+    AtUnixMs(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Assertion {
+    Exists,
+    NotExists,
+    Type(ValueType),
+    /// The key holds an integer within these bounds, both included.
+    IntBetween(i64, i64),
+    BytesHash(u64),
+    StringHash(u64),
+    Revision(Revision),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RangeOp {
+    /// A limit of 0 is none.
+    Scan {
+        limit: u32,
+        reverse: bool,
+        keys_only: bool,
+    },
+    Del,
+    Assert {
+        count: u64,
+        revision: Revision,
+    },
+}
