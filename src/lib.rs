@@ -1,5 +1,6 @@
 //! Jube: a transactional key-value store in one preallocated file.
 
+mod generated;
 mod model;
 
 pub use model::{
