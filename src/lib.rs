@@ -1,7 +1,12 @@
 //! Jube: a transactional key-value store in one preallocated file.
 
 mod generated;
+#[cfg(any(feature = "server", feature = "cli"))]
+#[doc(hidden)]
+pub mod human;
 mod model;
+#[cfg(any(feature = "client", feature = "server"))]
+mod wire;
 
 pub use model::{
     Change, Commit, Durability, Error, ErrorKind, Fault, Feature, FeatureNeed, Info, KeyRange, Layout,

@@ -1,0 +1,26 @@
+//! Frames to and from the model: the only place that knows `wire.fbs`.
+//!
+//! A frame here always includes its length. Bytes from the network are verified once, in `frame`,
+//! and whatever is wrong with them is an error, never a panic.
+
+// Each file keeps both directions of its messages side by side, and one end uses only half.
+#![cfg_attr(not(all(feature = "client", feature = "server")), allow(dead_code, unused_imports))]
+
+mod admin;
+mod error;
+mod frame;
+mod record;
+mod request;
+mod response;
+#[cfg(test)]
+mod tests;
+mod txn_request;
+mod txn_response;
+mod watch;
+
+pub use frame::{Encoder, PREFIX_BYTES, frame_bytes};
+pub use request::{Call, Command, decode_request};
+pub use response::{Answer, Response, Welcome, decode_response};
+pub use watch::change_bytes;
+
+use crate::generated::wire as fb;
