@@ -1,5 +1,6 @@
 //! Jube: a transactional key-value store in one preallocated file.
 
+mod db;
 mod generated;
 #[cfg(any(feature = "server", feature = "cli"))]
 #[doc(hidden)]
@@ -8,8 +9,9 @@ mod model;
 #[cfg(any(feature = "client", feature = "server"))]
 mod wire;
 
+pub use db::{Db, Keys, Scan, ScanOptions, SetOptions, Snapshot, Transaction, Txn, Watch};
 pub use model::{
-    Change, Commit, Durability, Error, ErrorKind, Fault, Feature, FeatureNeed, Info, KeyRange, Layout,
-    Manifest, Options, ReadMode, Record, RecordRef, Region, RegionUse, Reply, Result, Revision, Row, Shares,
-    SnapshotInfo, Validation, Value, ValueRef, ValueType, WatchEvent,
+    AsValue, Change, Commit, Durability, Error, ErrorKind, Fault, Feature, FeatureNeed, Info, KeyRange,
+    Layout, Manifest, Options, ReadMode, Record, RecordRef, Region, RegionUse, Reply, Result, Revision, Row,
+    Shares, SnapshotInfo, Validation, Value, ValueRef, ValueType, WatchEvent,
 };

@@ -23,5 +23,5 @@ pub use record::{Record, RecordRef, Revision};
 pub use reply::{Reply, Row};
 pub use request::Durability;
 pub(crate) use request::{Assertion, Expiry, KeyOp, KeyUse, Mode, Op, RangeOp, RangeUse, Request, Token};
-pub use value::{Value, ValueRef, ValueType};
+pub use value::{AsValue, Value, ValueRef, ValueType};
 pub use watch::{Change, Commit, WatchEvent};

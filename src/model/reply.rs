@@ -105,6 +105,12 @@ impl Reply {
         self.outcomes.get(op).is_some_and(|outcome| outcome.more)
     }
 
+    /// The row at `index` of a reply to one scan.
+    #[inline]
+    pub(crate) fn row_at(&self, index: usize) -> Option<Row<'_>> {
+        self.records.get(index).map(|stored| self.row(stored))
+    }
+
     #[inline]
     fn row(&self, stored: &Stored) -> Row<'_> {
         let value = match &stored.record.value {

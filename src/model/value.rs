@@ -121,3 +121,44 @@ impl<const N: usize> From<&[u8; N]> for Value {
         Self::Bytes(bytes.to_vec())
     }
 }
+
+/// What can be stored: text, bytes or an integer. It is only borrowed, so a write copies it once.
+pub trait AsValue {
+    /// Borrows it as a value.
+    fn as_value(&self) -> ValueRef<'_>;
+}
+
+macro_rules! as_value {
+    ($($source:ty: |$this:ident| $value:expr),*) => {$(
+        impl AsValue for $source {
+            fn as_value(&self) -> ValueRef<'_> {
+                let $this = self;
+                $value
+            }
+        }
+    )*};
+}
+
+as_value!(
+    Value: |value| value.as_ref(),
+    ValueRef<'_>: |value| *value,
+    str: |text| ValueRef::String(text),
+    String: |text| ValueRef::String(text),
+    [u8]: |bytes| ValueRef::Bytes(bytes),
+    Vec<u8>: |bytes| ValueRef::Bytes(bytes),
+    i64: |number| ValueRef::Int(*number),
+    i32: |number| ValueRef::Int((*number).into()),
+    u32: |number| ValueRef::Int((*number).into())
+);
+
+impl<const N: usize> AsValue for [u8; N] {
+    fn as_value(&self) -> ValueRef<'_> {
+        ValueRef::Bytes(self)
+    }
+}
+
+impl<T: AsValue + ?Sized> AsValue for &T {
+    fn as_value(&self) -> ValueRef<'_> {
+        T::as_value(self)
+    }
+}

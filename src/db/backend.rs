@@ -1,0 +1,103 @@
+//! What a handle needs of a store, near or far, and the one-operation requests made of it.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::model::{
+    AdminReply, AdminRequest, Durability, KeyOp, KeyRange, KeyUse, Mode, Op, RangeOp, RangeUse, Record,
+    Reply, Request, Result, Revision, ValueRef, WatchEvent,
+};
+
+pub trait Backend: Send + Sync {
+    /// Runs it and waits as its durability asks. `reply` is cleared first.
+    fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()>;
+    fn admin(&self, request: AdminRequest) -> Result<AdminReply>;
+    /// Pins the present state, or a named snapshot, until the box is dropped.
+    fn view(&self, snapshot: Option<&str>) -> Result<Box<dyn ViewBackend>>;
+    /// Without `after`, from now on. Fails at once with `HistoryGone`.
+    fn watch(&self, range: KeyRange, after: Option<Revision>) -> Result<Box<dyn WatchBackend>>;
+}
+
+pub trait ViewBackend: Send + Sync {
+    fn revision(&self) -> Revision;
+    fn keys(&self) -> u64;
+    fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()>;
+}
+
+pub trait WatchBackend: Send {
+    fn next(&mut self, timeout: Duration) -> Result<Option<WatchEvent>>;
+}
+
+/// Where requests go: to the store as it is, or as it was.
+#[derive(Clone)]
+pub enum Source {
+    Live(Arc<dyn Backend>),
+    View(Arc<dyn ViewBackend>),
+}
+
+impl Source {
+    pub fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()> {
+        match self {
+            Self::Live(backend) => backend.run(request, reply),
+            Self::View(view) => view.run(request, reply),
+        }
+    }
+
+    /// Runs a request and picks the answer out of a reply that this thread reuses.
+    #[inline]
+    pub fn ask<T>(&self, request: &Request<'_>, pick: impl FnOnce(&Reply) -> T) -> Result<T> {
+        const LARGEST_KEPT_BYTES: usize = 64 << 10;
+        thread_local!(static SPARE: Cell<Option<Box<Reply>>> = const { Cell::new(None) });
+
+        let mut reply = SPARE.try_with(Cell::take).ok().flatten().unwrap_or_default();
+        let answer = self.run(request, &mut reply).map(|()| pick(&reply));
+        if reply.size() <= LARGEST_KEPT_BYTES {
+            // This fails only while the thread ends, when there is no next call to keep it for.
+            let _ = SPARE.try_with(|spare| spare.set(Some(reply)));
+        }
+        answer
+    }
+
+    #[inline]
+    pub fn on_key<T>(&self, key: &str, op: KeyOp<ValueRef<'_>>, pick: impl FnOnce(&Reply) -> T) -> Result<T> {
+        let mut request = Request::default();
+        request.push_key_op(key.as_bytes(), op);
+        self.ask(&request, pick)
+    }
+
+    pub fn record(&self, key: &str, durability: Durability) -> Result<Option<Record>> {
+        let mut request = Request { durability, ..Request::default() };
+        request.push_key_op(key.as_bytes(), KeyOp::Get);
+        self.ask(&request, |reply| reply.record(0).map(Record::from))
+    }
+
+    pub fn on_range(&self, range: &KeyRange, op: RangeOp, reply: &mut Reply) -> Result<()> {
+        let mut request = Request::default();
+        request.push_range_op(range.start(), range.end(), op);
+        self.run(&request, reply)
+    }
+}
+
+/// Makes the key table, so that no caller sees an index.
+impl<'a> Request<'a> {
+    #[inline]
+    pub(super) fn push_key_op(&mut self, key: &'a [u8], op: KeyOp<ValueRef<'a>>) {
+        let mode = mode_for(&Op::Key(0, op));
+        match self.keys.last_mut() {
+            Some(last) if last.key == key => last.mode = last.mode.max(mode),
+            _ => self.keys.push(KeyUse { key, mode }),
+        }
+        self.ops.push(Op::Key(self.keys.len() - 1, op));
+    }
+
+    pub(super) fn push_range_op(&mut self, start: &'a [u8], end: &'a [u8], op: RangeOp) {
+        let op = Op::Range(self.ranges.len(), op);
+        self.ranges.push(RangeUse { start, end, mode: mode_for(&op) });
+        self.ops.push(op);
+    }
+}
+
+fn mode_for(op: &Op<ValueRef<'_>>) -> Mode {
+    if op.writes() { Mode::Write } else { Mode::Read }
+}

@@ -1,0 +1,257 @@
+//! The builder of a transaction. All its keys and values lie in two buffers, so a builder that is
+//! cleared and reused allocates nothing.
+
+use std::ops::{Bound, Range, RangeBounds};
+use std::time::Duration;
+
+use xxhash_rust::xxh64::xxh64;
+
+use super::options::{ScanOptions, SetOptions, ttl_ms};
+use crate::model::{
+    AsValue, Assertion, Durability, KeyOp, KeyRange, RangeOp, Request, Revision, Token, ValueRef, ValueType,
+};
+
+/// Operations that [`Db::run`](super::Db::run) carries out in order, all or none, in one step.
+///
+/// Each operation sees those before it. If an assertion fails nothing is written, and
+/// [`Error::op`](crate::Error::op) says which one it was. Results are found in the
+/// [`Reply`](crate::Reply) by the operation's index, from 0.
+///
+/// ```
+/// # fn transfer(db: &jube::Db) -> jube::Result<()> {
+/// let reply = db.run(jube::Txn::new().assert_int("alice", 30..).add("alice", -30).add("bob", 30))?;
+/// println!("alice has {} left", reply.sum(1));
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Txn {
+    steps: Vec<Step>,
+    /// Keys, bounds and byte values.
+    bytes: Vec<u8>,
+    /// Text values, apart so that they need no second check.
+    text: String,
+    durability: Durability,
+    snapshot: Option<String>,
+    token: Option<(Span, u64)>,
+}
+
+type Span = Range<usize>;
+
+#[derive(Clone, Debug)]
+enum Step {
+    Key(Span, KeyOp<ValueRef<'static>>),
+    SetBytes(Span, Span, SetOptions),
+    SetText(Span, Span, SetOptions),
+    Range(Span, Span, RangeOp),
+}
+
+impl Txn {
+    /// A durable transaction with no operations.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Reads a key: see [`Reply::value`](crate::Reply::value) and [`Reply::record`](crate::Reply::record).
+    pub fn get(&mut self, key: impl AsRef<str>) -> &mut Self {
+        self.on_key(key.as_ref(), KeyOp::Get)
+    }
+
+    /// Gives a key a value, with no expiry and no flags.
+    pub fn set(&mut self, key: impl AsRef<str>, value: impl AsValue) -> &mut Self {
+        self.set_with(key, value, SetOptions::new())
+    }
+
+    /// Gives a key a value, an expiry and flags.
+    pub fn set_with(&mut self, key: impl AsRef<str>, value: impl AsValue, options: SetOptions) -> &mut Self {
+        let key = self.keep(key.as_ref().as_bytes());
+        let step = match value.as_value() {
+            ValueRef::Int(number) => Step::Key(key, options.op(ValueRef::Int(number))),
+            ValueRef::Bytes(bytes) => Step::SetBytes(key, self.keep(bytes), options),
+            ValueRef::String(text) => {
+                self.text.push_str(text);
+                Step::SetText(key, self.text.len() - text.len()..self.text.len(), options)
+            }
+        };
+        self.push(step)
+    }
+
+    /// Deletes a key. [`Reply::count`](crate::Reply::count) is 1 if it existed.
+    pub fn del(&mut self, key: impl AsRef<str>) -> &mut Self {
+        self.on_key(key.as_ref(), KeyOp::Del)
+    }
+
+    /// Adds to an integer; an absent key counts as 0. See [`Reply::sum`](crate::Reply::sum).
+    pub fn add(&mut self, key: impl AsRef<str>, delta: i64) -> &mut Self {
+        self.on_key(key.as_ref(), KeyOp::Add(delta))
+    }
+
+    /// Gives a key a new time to live. [`Reply::count`](crate::Reply::count) is 1 if it exists.
+    pub fn expire(&mut self, key: impl AsRef<str>, ttl: Duration) -> &mut Self {
+        self.on_key(key.as_ref(), KeyOp::Expire(ttl_ms(ttl)))
+    }
+
+    /// Removes a key's expiry. [`Reply::count`](crate::Reply::count) is 1 if it exists.
+    pub fn persist(&mut self, key: impl AsRef<str>) -> &mut Self {
+        self.on_key(key.as_ref(), KeyOp::Expire(0))
+    }
+
+    /// Reads one page of a range: see [`Reply::rows`](crate::Reply::rows) and
+    /// [`Reply::more`](crate::Reply::more). [`Db::scan`](super::Db::scan) turns the pages for you.
+    pub fn scan(&mut self, range: impl Into<KeyRange>, options: ScanOptions) -> &mut Self {
+        self.on_range(&range.into(), options.op())
+    }
+
+    /// Deletes every key in a range. [`Reply::count`](crate::Reply::count) says how many.
+    pub fn del_range(&mut self, range: impl Into<KeyRange>) -> &mut Self {
+        self.on_range(&range.into(), RangeOp::Del)
+    }
+
+    /// Fails unless the key exists.
+    pub fn assert_exists(&mut self, key: impl AsRef<str>) -> &mut Self {
+        self.assert(key.as_ref(), Assertion::Exists)
+    }
+
+    /// Fails if the key exists.
+    pub fn assert_absent(&mut self, key: impl AsRef<str>) -> &mut Self {
+        self.assert(key.as_ref(), Assertion::NotExists)
+    }
+
+    /// Fails unless the key holds this type of value.
+    pub fn assert_type(&mut self, key: impl AsRef<str>, expected: ValueType) -> &mut Self {
+        self.assert(key.as_ref(), Assertion::Type(expected))
+    }
+
+    /// Fails unless the key holds this value, of this type. Text and bytes are compared by their
+    /// XXH64, which an adversary can match; [`assert_revision`](Self::assert_revision) is exact.
+    pub fn assert_eq(&mut self, key: impl AsRef<str>, expected: impl AsValue) -> &mut Self {
+        let assertion = match expected.as_value() {
+            ValueRef::Int(number) => Assertion::IntBetween(number, number),
+            ValueRef::Bytes(bytes) => Assertion::BytesHash(xxh64(bytes, 0)),
+            ValueRef::String(text) => Assertion::StringHash(xxh64(text.as_bytes(), 0)),
+        };
+        self.assert(key.as_ref(), assertion)
+    }
+
+    /// Fails unless the key holds an integer within `bounds`, such as `30..` or `0..=9`.
+    pub fn assert_int(&mut self, key: impl AsRef<str>, bounds: impl RangeBounds<i64>) -> &mut Self {
+        const NO_INTEGER: (i64, i64) = (1, 0);
+        let inclusive = |bound: Bound<&i64>, inwards: i64, open: i64| match bound {
+            Bound::Included(number) => Some(*number),
+            Bound::Excluded(number) => number.checked_add(inwards),
+            Bound::Unbounded => Some(open),
+        };
+        let min = inclusive(bounds.start_bound(), 1, i64::MIN);
+        let (min, max) = min.zip(inclusive(bounds.end_bound(), -1, i64::MAX)).unwrap_or(NO_INTEGER);
+        self.assert(key.as_ref(), Assertion::IntBetween(min, max))
+    }
+
+    /// Fails unless the key was last changed at `revision`, or is absent for [`Revision::ABSENT`].
+    /// Put it before the transaction's own changes to the key.
+    pub fn assert_revision(&mut self, key: impl AsRef<str>, revision: Revision) -> &mut Self {
+        self.assert(key.as_ref(), Assertion::Revision(revision))
+    }
+
+    /// Fails unless the range has `count` keys and none is newer than `revision`: that is, unless
+    /// an earlier scan of it would return the same again.
+    pub fn assert_range(&mut self, range: impl Into<KeyRange>, count: u64, revision: Revision) -> &mut Self {
+        self.on_range(&range.into(), RangeOp::Assert { count, revision })
+    }
+
+    /// Says when the transaction is answered. The default is [`Durability::Durable`].
+    pub fn durability(&mut self, durability: Durability) -> &mut Self {
+        self.durability = durability;
+        self
+    }
+
+    /// Reads from a named snapshot. Such a transaction cannot write.
+    pub fn snapshot(&mut self, name: impl Into<String>) -> &mut Self {
+        self.snapshot = Some(name.into());
+        self
+    }
+
+    /// Makes the transaction commit at most once for this token (up to 64 bytes) and sequence within
+    /// the store's retry window, however often it is run. A client does this by itself for its own
+    /// resends; give a token to be safe across restarts of your program too.
+    /// See [`Reply::replayed`](crate::Reply::replayed).
+    pub fn token(&mut self, token: impl AsRef<[u8]>, sequence: u64) -> &mut Self {
+        self.token = Some((self.keep(token.as_ref()), sequence));
+        self
+    }
+
+    /// The number of operations, which is also the index that the next one will have.
+    pub fn len(&self) -> usize {
+        self.steps.len()
+    }
+
+    /// Whether it has no operations.
+    pub fn is_empty(&self) -> bool {
+        self.steps.is_empty()
+    }
+
+    /// Removes the operations and the token. The durability, the snapshot and the memory stay.
+    pub fn clear(&mut self) -> &mut Self {
+        self.steps.clear();
+        self.bytes.clear();
+        self.text.clear();
+        self.token = None;
+        self
+    }
+
+    pub(crate) fn request(&self) -> Request<'_> {
+        let token = self.token.as_ref().map(|(token, sequence)| Token {
+            scope: &[],
+            bytes: self.kept(token),
+            sequence: *sequence,
+            resent: false,
+        });
+        let (durability, snapshot) = (self.durability, self.snapshot.as_deref());
+        let mut request = Request { durability, snapshot, token, ..Request::default() };
+        self.append_to(&mut request);
+        request
+    }
+
+    pub(super) fn append_to<'a>(&'a self, request: &mut Request<'a>) {
+        request.ops.reserve(self.steps.len());
+        for step in &self.steps {
+            match step {
+                Step::Key(key, op) => request.push_key_op(self.kept(key), *op),
+                Step::SetBytes(key, value, options) => {
+                    request.push_key_op(self.kept(key), options.op(ValueRef::Bytes(self.kept(value))));
+                }
+                Step::SetText(key, value, options) => {
+                    let value = ValueRef::String(&self.text[value.clone()]);
+                    request.push_key_op(self.kept(key), options.op(value));
+                }
+                Step::Range(start, end, op) => request.push_range_op(self.kept(start), self.kept(end), *op),
+            }
+        }
+    }
+
+    fn assert(&mut self, key: &str, assertion: Assertion) -> &mut Self {
+        self.on_key(key, KeyOp::Assert(assertion))
+    }
+
+    fn on_key(&mut self, key: &str, op: KeyOp<ValueRef<'static>>) -> &mut Self {
+        let key = self.keep(key.as_bytes());
+        self.push(Step::Key(key, op))
+    }
+
+    fn on_range(&mut self, range: &KeyRange, op: RangeOp) -> &mut Self {
+        let step = Step::Range(self.keep(range.start()), self.keep(range.end()), op);
+        self.push(step)
+    }
+
+    fn push(&mut self, step: Step) -> &mut Self {
+        self.steps.push(step);
+        self
+    }
+
+    fn keep(&mut self, bytes: &[u8]) -> Span {
+        self.bytes.extend_from_slice(bytes);
+        self.bytes.len() - bytes.len()..self.bytes.len()
+    }
+
+    fn kept(&self, span: &Span) -> &[u8] {
+        &self.bytes[span.clone()]
+    }
+}
