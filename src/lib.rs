@@ -1,5 +1,7 @@
 //! Jube: a transactional key-value store in one preallocated file.
 
+#[cfg(feature = "client")]
+mod client;
 mod db;
 mod generated;
 #[cfg(any(feature = "server", feature = "cli"))]
@@ -9,6 +11,8 @@ mod model;
 #[cfg(any(feature = "client", feature = "server"))]
 mod wire;
 
+#[cfg(feature = "client")]
+pub use client::{Client, ClientOptions, DEFAULT_ADDR};
 pub use db::{Db, Keys, Scan, ScanOptions, SetOptions, Snapshot, Transaction, Txn, Watch};
 pub use model::{
     AsValue, Change, Commit, Durability, Error, ErrorKind, Fault, Feature, FeatureNeed, Info, KeyRange,

@@ -1,0 +1,21 @@
+//! The network client. A reply is never taken for another request's, because a connection on which
+//! anything went wrong is closed; and a write is never made twice, because it is resent only under
+//! its retry token, while the server still remembers that.
+
+mod address;
+mod call;
+mod connection;
+mod dialer;
+mod handle;
+mod lane;
+mod options;
+mod pool;
+mod stream;
+#[cfg(feature = "tls")]
+mod tls;
+mod view;
+mod watch;
+
+pub use address::DEFAULT_ADDR;
+pub use handle::Client;
+pub use options::ClientOptions;
