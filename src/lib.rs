@@ -2,12 +2,15 @@
 
 #[cfg(feature = "client")]
 mod client;
+mod clock;
 mod db;
+mod disk;
 mod generated;
 #[cfg(any(feature = "server", feature = "cli"))]
 #[doc(hidden)]
 pub mod human;
 mod model;
+mod sync;
 #[cfg(any(feature = "client", feature = "server"))]
 mod wire;
 

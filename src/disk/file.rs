@@ -1,0 +1,219 @@
+//! The real disk: a locked file, read through a map or `pread`, and written around the page cache
+//! where that is faster and the file system allows it.
+
+use std::fs::{File, OpenOptions, TryLockError};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+use memmap2::Mmap;
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
+use nix::libc::{O_DIRECT, O_DSYNC, O_NONBLOCK};
+use nix::sys::statvfs::fstatvfs;
+
+use super::Disk;
+use super::aligned::ALIGNMENT;
+use crate::model::{Error, ErrorKind, ReadMode, Result};
+use crate::sync::{Mutex, MutexGuard, RwLock, Unpoisoned};
+
+/// Below this, a transfer costs less through the page cache than around it.
+const DIRECT_FROM_BYTES: usize = 64 << 10;
+/// The most that the page cache handles as one piece.
+const FOLIO_BYTES: u64 = 2 << 20;
+
+pub struct FileDisk {
+    file: File,
+    direct: Option<File>,
+    /// Linux reports a failed write-back once for each opening of a file. Durable writes have
+    /// openings of their own, so that they cannot swallow an error that `sync` has to see.
+    durable: Option<File>,
+    durable_direct: Option<File>,
+    map: Option<RwLock<Mmap>>,
+    /// Linux answers EIO if a cached write dirties a folio while a direct write to it is in flight.
+    folios: [Mutex<()>; 32],
+}
+
+impl FileDisk {
+    /// Opens a file for writing, and keeps every other process out.
+    pub fn open(path: &Path, read_mode: ReadMode) -> Result<Self> {
+        Self::writable(open_locked(path, true)?, path, read_mode)
+    }
+
+    /// Opens a file that will not be written, and keeps every other process out.
+    pub fn open_read_only(path: &Path) -> Result<Self> {
+        Ok(Self::plain(open_locked(path, false)?))
+    }
+
+    /// `path` must lead to `file`.
+    pub(super) fn writable(file: File, path: &Path, read_mode: ReadMode) -> Result<Self> {
+        let reopen = |flags| {
+            let again = OpenOptions::new().read(true).write(true).custom_flags(flags).open(path)?;
+            if same_file(&again, &file.metadata()?) {
+                Ok(again)
+            } else {
+                Err(io::Error::other("it was replaced"))
+            }
+        };
+        let durable = reopen(O_DSYNC).map_err(|cause| Error::io("open the file", &cause))?;
+        let (direct, durable_direct) = (reopen(O_DIRECT).ok(), reopen(O_DIRECT | O_DSYNC).ok());
+        // After a failed write-back the cache can show what the disk never got. This is only advice,
+        // and a file system that ignores it has no such cache.
+        let _ = posix_fadvise(&file, 0, FOLIO_BYTES as i64, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        // Where a map is refused, `pread` serves.
+        let map = (read_mode == ReadMode::Mmap).then(|| map(&file).ok()).flatten().map(RwLock::new);
+        let mut disk = Self::plain(file);
+        (disk.direct, disk.durable, disk.durable_direct, disk.map) =
+            (direct, Some(durable), durable_direct, map);
+        Ok(disk)
+    }
+
+    fn plain(file: File) -> Self {
+        Self {
+            file,
+            direct: None,
+            durable: None,
+            durable_direct: None,
+            map: None,
+            folios: Default::default(),
+        }
+    }
+
+    /// Locks the folio at `offset`, and cuts `bytes` off at its end.
+    fn within_folio<'a>(&self, offset: u64, bytes: &'a [u8]) -> (MutexGuard<'_, ()>, &'a [u8]) {
+        let guard = self.folios[(offset / FOLIO_BYTES) as usize % self.folios.len()].lock().unpoisoned();
+        (guard, &bytes[..bytes.len().min((FOLIO_BYTES - offset % FOLIO_BYTES) as usize)])
+    }
+}
+
+impl Disk for FileDisk {
+    fn len(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if let Some(map) = &self.map
+            && let Some(bytes) = map.read().unpoisoned().get(offset as usize..offset as usize + buffer.len())
+        {
+            buffer.copy_from_slice(bytes);
+            return Ok(());
+        }
+        self.file.read_exact_at(buffer, offset)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
+        if bytes.len() >= DIRECT_FROM_BYTES
+            && let Some(outcome) = write_direct(self.direct.as_ref(), offset, bytes)
+        {
+            return outcome;
+        }
+        let (_folio, bytes) = self.within_folio(offset, bytes);
+        uninterrupted(|| self.file.write_at(bytes, offset))
+    }
+
+    fn write_durably(&self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
+        let (_folio, bytes) = self.within_folio(offset, bytes);
+        write_direct(self.durable_direct.as_ref(), offset, bytes).unwrap_or_else(|| {
+            let durable = self.durable.as_ref().ok_or(Errno::EBADF)?;
+            uninterrupted(|| durable.write_at(bytes, offset))
+        })
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn extend(&self, len: u64) -> io::Result<()> {
+        let before = self.len()?;
+        // Failing midway would fill the file system for a moment, to the harm of other programs.
+        if let Ok(space) = fstatvfs(&self.file)
+            && space.blocks() > 0
+            && space.blocks_free().saturating_mul(space.fragment_size()) < len.saturating_sub(before)
+        {
+            return Err(Errno::ENOSPC.into());
+        }
+        let allocate = || Ok(fallocate(&self.file, FallocateFlags::empty(), 0, len as i64)?);
+        let outcome = match uninterrupted(allocate) {
+            Err(cause) if cause.kind() == io::ErrorKind::Unsupported => append_zeros(&self.file, before, len),
+            outcome => outcome,
+        };
+        if outcome.is_err() {
+            // If this fails too, the file looks as it does after an interrupted growth.
+            let _ = self.file.set_len(before);
+        } else if let (Some(current), Ok(longer)) = (&self.map, map(&self.file)) {
+            *current.write().unpoisoned() = longer;
+        }
+        outcome
+    }
+
+    fn release(&self) {
+        // Closing the file would release it anyway.
+        let _ = self.file.unlock();
+    }
+}
+
+/// A child process that has forked and not yet run `exec` would otherwise keep the lock alive.
+impl Drop for FileDisk {
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
+pub(super) fn open_locked(path: &Path, write: bool) -> Result<File> {
+    let cannot_open = |cause| Error::io("open the file", &cause);
+    let in_use = || {
+        let advice = "the file is in use by another process or handle; stop that, or go through its server";
+        Error::new(ErrorKind::InUse, advice)
+    };
+    if !path.metadata().map_err(cannot_open)?.is_file() {
+        return Err(Error::new(ErrorKind::NotAStore, "not a Jube store: it is not a regular file"));
+    }
+    let file = OpenOptions::new()
+        .read(true)
+        .write(write)
+        .custom_flags(O_NONBLOCK)
+        .open(path)
+        .map_err(cannot_open)?;
+    match file.try_lock() {
+        // A compaction or a restore may have put another file in its place since it was opened.
+        Ok(()) if same_file(&file, &path.metadata().map_err(cannot_open)?) => Ok(file),
+        Ok(()) | Err(TryLockError::WouldBlock) => Err(in_use()),
+        Err(TryLockError::Error(cause)) => Err(Error::io("lock the file", &cause)),
+    }
+}
+
+fn same_file(file: &File, other: &std::fs::Metadata) -> bool {
+    file.metadata().is_ok_and(|own| (own.dev(), own.ino()) == (other.dev(), other.ino()))
+}
+
+#[allow(unsafe_code)]
+fn map(file: &File) -> io::Result<Mmap> {
+    // SAFETY: bytes are only ever copied out of the map, and checked against a checksum afterwards,
+    // so a change under it is seen as damage. The lock keeps other Jube processes from shortening it.
+    unsafe { Mmap::map(file) }
+}
+
+/// `None` if direct I/O cannot take this write, in which case nothing was written.
+fn write_direct(file: Option<&File>, offset: u64, bytes: &[u8]) -> Option<io::Result<usize>> {
+    let aligned = (offset as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(ALIGNMENT);
+    let file = file.filter(|_| aligned)?;
+    Some(uninterrupted(|| file.write_at(bytes, offset)))
+        .filter(|outcome| !outcome.as_ref().is_err_and(|cause| cause.kind() == io::ErrorKind::InvalidInput))
+}
+
+fn append_zeros(file: &File, from: u64, to: u64) -> io::Result<()> {
+    let zeros = vec![0; 1 << 20];
+    (from..to)
+        .step_by(zeros.len())
+        .try_for_each(|offset| file.write_all_at(&zeros[..zeros.len().min((to - offset) as usize)], offset))
+}
+
+/// A call that a signal interrupts has done nothing.
+fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match call() {
+            Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+            outcome => return outcome,
+        }
+    }
+}
