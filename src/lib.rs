@@ -5,6 +5,7 @@ mod client;
 mod clock;
 mod db;
 mod disk;
+mod format;
 mod generated;
 #[cfg(any(feature = "server", feature = "cli"))]
 #[doc(hidden)]
