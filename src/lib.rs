@@ -11,6 +11,7 @@ mod generated;
 #[doc(hidden)]
 pub mod human;
 mod model;
+mod storage;
 mod sync;
 #[cfg(any(feature = "client", feature = "server"))]
 mod wire;

@@ -1,0 +1,82 @@
+//! Counting keys. A write does not look at the tree, so whether it added a key is found out here.
+
+use super::Storage;
+use super::cell::Cell;
+use super::pager::Fetch;
+use super::pending::Layer;
+use super::span::{Span, SpanMap};
+use super::tree::Tree;
+use crate::model::{Result, Revision};
+
+const BATCH: usize = 512;
+
+impl Storage {
+    /// Exact while nothing is committed. Otherwise it looks at some of the pending keys, and takes the
+    /// rest to be like them.
+    pub(super) fn count_keys(&self) -> Result<u64> {
+        const TRIES: usize = 4;
+        let counted = (0..TRIES).find_map(|_| self.try_count_keys().transpose());
+        counted.unwrap_or_else(|| Ok(self.version().superblock.data.keys()))
+    }
+
+    /// `None` if a checkpoint froze the changes that it was counting.
+    fn try_count_keys(&self) -> Result<Option<u64>> {
+        let state = self.state();
+        let (version, number, revision, active_len) =
+            (state.version.clone(), state.layer_number, state.last_revision, state.active.len());
+        let settled: Vec<_> = state.settled_layers().cloned().collect();
+        let mut deleted = SpanMap::default();
+        for layer in settled.iter().rev().map(|layer| &**layer).chain([&state.active]) {
+            layer
+                .deleted()
+                .overlapping(Span::USER)
+                .for_each(|(span, revision)| deleted.insert(span, revision));
+        }
+        drop(state);
+
+        let tree = Tree { pager: &self.pager, root: &version.superblock.data };
+        let mut keys = tree.root.keys() as f64;
+        for (span, _) in deleted.overlapping(Span::USER) {
+            keys -= tree.rank(span.end)?.saturating_sub(tree.rank(span.start)?) as f64;
+        }
+        for (depth, len) in
+            std::iter::once(active_len).chain(settled.iter().map(|layer| layer.len())).enumerate()
+        {
+            let (mut gained, mut looked_at) = (0, 0);
+            while looked_at < len {
+                let state = self.state();
+                if state.layer_number != number {
+                    return Ok(None);
+                }
+                if looked_at > 0 && state.last_revision != revision {
+                    break;
+                }
+                let layers: Vec<&Layer> =
+                    std::iter::once(&state.active).chain(settled.iter().map(|layer| &**layer)).collect();
+                let is_latest =
+                    |cell: &Cell<'_>| !layers[..depth].iter().any(|above| above.has_own_change(cell.key()));
+                let slots = looked_at..len.min(looked_at + BATCH);
+                looked_at = slots.end;
+                let cells = slots
+                    .map(|slot| layers[depth].cell(slot as u32))
+                    .filter(|cell| !Span::is_system(cell.key()));
+                let batch: Vec<_> = cells
+                    .filter(is_latest)
+                    .map(|cell| (cell.key().to_vec(), is_live(cell, &deleted)))
+                    .collect();
+                drop(state);
+                for (key, live) in batch {
+                    let counted = deleted.at(&key).is_none() && tree.get(&key, Fetch::InPassing)?.is_some();
+                    gained += i64::from(live) - i64::from(counted);
+                }
+            }
+            keys += gained as f64 * len as f64 / looked_at.max(1) as f64;
+        }
+        Ok(Some(keys.round() as u64))
+    }
+}
+
+fn is_live(cell: Cell<'_>, deleted: &SpanMap<Revision>) -> bool {
+    !cell.kind().is_deletion()
+        && deleted.at(cell.key()).is_none_or(|(_, revision)| revision <= cell.entry().revision)
+}

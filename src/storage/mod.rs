@@ -1,0 +1,89 @@
+//! The storage engine. A commit enters the pending changes and the open group (`commit`), the group is
+//! synced to the log (`flush`), and a checkpoint later merges the changes into the tree (`checkpoint`).
+//! Reads look at the pending changes first and then at the tree (`read`).
+//!
+//! It starts no thread. Every piece of work is a step that some caller drives, so that a simulation can
+//! run all of them from one thread.
+
+mod admission;
+pub mod alloc;
+pub mod cell;
+mod census;
+pub mod checkpoint;
+mod commit;
+pub mod draft;
+mod events;
+pub mod extent;
+mod feed;
+mod flush;
+mod growth;
+pub mod handover;
+mod info;
+mod memory;
+pub mod page;
+pub mod pager;
+pub mod pending;
+mod read;
+pub mod recovery;
+mod rehearsal;
+mod room;
+mod scan;
+mod snapshots;
+pub mod span;
+mod state;
+pub mod tree;
+pub mod version;
+pub mod wal;
+
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+pub use admission::Waiting;
+pub use events::{Event, Signal};
+pub use feed::Feed;
+pub use flush::Ticket;
+pub use memory::Memory;
+pub use read::{Held, Lookup, Reader};
+pub use version::View;
+
+use crate::clock::StoreTime;
+use crate::model::Options;
+use crate::sync::{Mutex, RwLock};
+
+pub struct Storage {
+    pub pager: pager::Pager,
+    pub options: Options,
+    pub time: StoreTime,
+    pub events: events::Events,
+    pub counters: info::Counters,
+    pub demands: Demands,
+    state: RwLock<state::State>,
+    /// The revision floor of the present version. It changes with a rollback.
+    floor: AtomicU64,
+    log: handover::Handover<wal::LogWriter>,
+    durable: flush::Watermark,
+    recent: Mutex<feed::Recent>,
+    checkpointer: Mutex<checkpoint::Between>,
+    /// How far the running checkpoint has got, in thousandths.
+    pace: AtomicU64,
+    pins: Mutex<Vec<version::Pin>>,
+    closed: AtomicBool,
+}
+
+/// What commits and readers ask of whoever drives the log and the checkpoints.
+#[derive(Default)]
+pub struct Demands {
+    /// Notified for `sync` and `buffered`.
+    pub of_log: Signal,
+    pub sync: flush::Watermark,
+    /// The open group holds a buffered commit, for which nobody will ask.
+    pub buffered: AtomicBool,
+    /// Notified for all the rest.
+    pub of_upkeep: Signal,
+    pub checkpoint: AtomicBool,
+    /// A commit would be refused as `Full`, unless sweeping, growth or a checkpoint makes room.
+    pub reclaim: AtomicBool,
+    pub reclaims_done: AtomicU64,
+    pub growth_failed: AtomicBool,
+    /// A commit has been told to wait.
+    pub blocked: AtomicBool,
+}

@@ -1,0 +1,306 @@
+//! The changes between two checkpoints: the latest cell of each key, found by hash, and the deleted ranges.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry as TableEntry;
+use smallvec::SmallVec;
+
+use super::order::Order;
+use crate::format::bytes::Put;
+use crate::model::Revision;
+use crate::storage::cell::{Cell, ChangeList, Entry, Kind};
+use crate::storage::span::{Span, SpanMap};
+use crate::storage::tree::Changes;
+use crate::sync::{Mutex, Unpoisoned};
+
+/// As large as a cached page with its counts, so that the memory which the cache gives up fits.
+const CHUNK_ALLOCATION: usize = CHUNK_BYTES + 16;
+const CHUNK_BYTES: usize = 4096;
+const MAX_CHUNKED_CELL: usize = 1022;
+/// A key's place, its rank in the order, and what sorting takes for it.
+const BYTES_PER_KEY: usize = 8 + 4 + 16;
+const BYTES_PER_ALLOCATION: usize = 64;
+
+/// Keys are numbered as they first appear.
+pub type Slot = u32;
+
+/// A byte in the chunks or, with the top bit set, one of the large cells.
+#[derive(Clone, Copy)]
+struct Place(u32);
+
+impl Place {
+    const LARGE: u32 = 1 << 31;
+
+    fn large(self) -> Option<usize> {
+        (self.0 & Self::LARGE != 0).then_some((self.0 & !Self::LARGE) as usize)
+    }
+}
+
+#[derive(Default)]
+pub struct Layer {
+    cells: Cells,
+    places: Vec<Place>,
+    /// Each slot with its key's hash, so that growing the table reads no key.
+    index: HashTable<(u32, Slot)>,
+    hasher: RandomState,
+    deleted: SpanMap<Revision>,
+    deleted_bytes: usize,
+    /// A time at which to look at a slot again: no later than its deadline.
+    deadlines: BinaryHeap<Reverse<(u64, Slot)>>,
+    pub(super) order: Mutex<Order>,
+}
+
+/// What a layer knows of a key.
+pub enum Found {
+    Record(Shared),
+    Deleted(Revision),
+}
+
+/// A cell that outlives the lock or page that it was found under.
+pub enum Shared {
+    Copied(SmallVec<[u8; 192]>),
+    Large(Arc<[u8]>),
+}
+
+impl Shared {
+    #[inline]
+    pub fn entry(&self) -> Entry<'_> {
+        Cell::trusted(match self {
+            Self::Copied(bytes) => bytes,
+            Self::Large(bytes) => bytes,
+        })
+        .entry()
+    }
+}
+
+impl Layer {
+    /// More would outgrow a `Place`.
+    pub const MAX_BYTES: usize = 1 << 30;
+
+    pub fn of(changes: &ChangeList) -> Self {
+        let mut layer = Self::default();
+        changes.iter().for_each(|cell| layer.apply(cell));
+        layer
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.places.is_empty() && self.deleted.is_empty()
+    }
+
+    /// Keys with a change of their own.
+    pub fn len(&self) -> usize {
+        self.places.len()
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        // Rounded up, so that the figure, and with it the shared count of memory, seldom changes.
+        let keys = (self.places.len() * BYTES_PER_KEY).next_multiple_of(CHUNK_BYTES);
+        let deadlines = self.deadlines.capacity() * size_of::<(u64, Slot)>();
+        self.cells.bytes + keys + self.index.allocation_size() + deadlines + self.deleted_bytes
+    }
+
+    /// The change must be later than any other to its key.
+    #[inline]
+    pub fn apply(&mut self, cell: Cell<'_>) {
+        if cell.kind() == Kind::RangeDeleted {
+            let entry = cell.entry();
+            self.deleted.insert(Span { start: entry.key, end: entry.body }, entry.revision);
+            // It may split another range in two.
+            self.deleted_bytes += 2 * (cell.bytes().len() + 2 * BYTES_PER_ALLOCATION);
+            return;
+        }
+        let hash = self.hash(cell.key());
+        let same_key = |&(other, slot): &(u32, Slot)| {
+            other == hash && self.cells.get(self.places[slot as usize]).key() == cell.key()
+        };
+        let (slot, earlier_deadline) =
+            match self.index.entry(spread(hash), same_key, |&(hash, _)| spread(hash)) {
+                TableEntry::Occupied(found) => {
+                    let slot = found.get().1;
+                    let place = &mut self.places[slot as usize];
+                    let deadline = self.cells.get(*place).deadline();
+                    *place = self.cells.replace(*place, cell.bytes());
+                    (slot, deadline)
+                }
+                TableEntry::Vacant(vacant) => {
+                    let slot = self.places.len() as Slot;
+                    vacant.insert((hash, slot));
+                    self.places.push(self.cells.push(cell.bytes()));
+                    (slot, None)
+                }
+            };
+        if let Some(deadline) =
+            cell.deadline().filter(|&deadline| earlier_deadline.is_none_or(|earlier| deadline < earlier))
+        {
+            self.deadlines.push(Reverse((deadline, slot)));
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Option<Found> {
+        let range_deleted = self.deleted.at(key).map(|(_, revision)| revision);
+        let Some(place) = self.place_of(key) else { return range_deleted.map(Found::Deleted) };
+        let cell = self.cells.get(place);
+        if cell.kind().is_deletion() || range_deleted.is_some_and(|revision| revision > cell.entry().revision)
+        {
+            return Some(Found::Deleted(cell.entry().revision.max(range_deleted.unwrap_or_default())));
+        }
+        Some(Found::Record(match place.large() {
+            Some(index) => Shared::Large(self.cells.large[index].clone()),
+            None => Shared::Copied(SmallVec::from_slice(cell.bytes())),
+        }))
+    }
+
+    pub fn has_own_change(&self, key: &[u8]) -> bool {
+        self.place_of(key).is_some()
+    }
+
+    #[inline]
+    pub fn cell(&self, slot: Slot) -> Cell<'_> {
+        self.cells.get(self.places[slot as usize])
+    }
+
+    pub fn cells(&self) -> impl Iterator<Item = Cell<'_>> {
+        self.places.iter().map(|&place| self.cells.get(place))
+    }
+
+    pub fn deleted(&self) -> &SpanMap<Revision> {
+        &self.deleted
+    }
+
+    /// Applies all of this layer to an earlier one.
+    pub fn apply_to(&self, earlier: &mut Self) {
+        for (span, revision) in self.deleted.overlapping(Span::ALL) {
+            earlier.deleted.insert(span, revision);
+        }
+        self.cells().for_each(|cell| earlier.apply(cell));
+    }
+
+    pub fn next_deadline(&self) -> Option<u64> {
+        self.deadlines.peek().map(|Reverse((deadline, _))| *deadline)
+    }
+
+    /// Looks at the earliest deadline, if it has come. Returns the key if that is still its deadline.
+    pub fn pop_due(&mut self, now_ms: u64) -> Option<&[u8]> {
+        self.next_deadline().filter(|&deadline| deadline <= now_ms)?;
+        let Reverse((_, slot)) = self.deadlines.pop()?;
+        let deadline = self.cell(slot).deadline()?;
+        if deadline > now_ms {
+            self.deadlines.push(Reverse((deadline, slot)));
+            return None;
+        }
+        Some(self.cell(slot).key())
+    }
+
+    #[inline]
+    fn place_of(&self, key: &[u8]) -> Option<Place> {
+        if self.places.is_empty() {
+            return None;
+        }
+        let hash = self.hash(key);
+        let same_key = |&(other, slot): &(u32, Slot)| other == hash && self.cell(slot).key() == key;
+        self.index.find(spread(hash), same_key).map(|&(_, slot)| self.places[slot as usize])
+    }
+
+    #[inline]
+    fn hash(&self, key: &[u8]) -> u32 {
+        self.hasher.hash_one(key) as u32
+    }
+}
+
+/// The table uses both the lowest bits of a hash and the highest.
+#[inline]
+fn spread(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}
+
+/// A layer that takes no more changes, in key order.
+pub struct Sorted {
+    layer: Arc<Layer>,
+    places: Vec<Place>,
+}
+
+impl Sorted {
+    pub fn new(layer: Arc<Layer>) -> Self {
+        let slots = Order::sorted(&layer);
+        let places = slots.iter().map(|&slot| layer.places[slot as usize]).collect();
+        *layer.order.lock().unpoisoned() = Order::complete(slots);
+        Self { layer, places }
+    }
+
+    pub fn len(&self) -> usize {
+        self.places.len()
+    }
+}
+
+impl Changes for Sorted {
+    #[inline]
+    fn cell(&self, index: usize) -> Option<Cell<'_>> {
+        self.places.get(index).map(|&place| self.layer.cells.get(place))
+    }
+
+    #[inline]
+    fn deleted(&self) -> &SpanMap<Revision> {
+        &self.layer.deleted
+    }
+}
+
+/// Small cells lie in chunks, each after its u16 length. Large ones have an allocation each.
+#[derive(Default)]
+struct Cells {
+    chunks: Vec<Vec<u8>>,
+    large: Vec<Arc<[u8]>>,
+    bytes: usize,
+}
+
+impl Cells {
+    #[inline]
+    fn get(&self, place: Place) -> Cell<'_> {
+        if let Some(index) = place.large() {
+            return Cell::trusted(&self.large[index]);
+        }
+        let rest = &self.chunks[place.0 as usize / CHUNK_BYTES][place.0 as usize % CHUNK_BYTES..];
+        Cell::trusted(&rest[2..2 + usize::from(u16::from_le_bytes([rest[0], rest[1]]))])
+    }
+
+    #[inline]
+    fn push(&mut self, cell: &[u8]) -> Place {
+        if cell.len() > MAX_CHUNKED_CELL {
+            self.large.push(cell.into());
+            self.bytes += cell.len() + BYTES_PER_ALLOCATION;
+            return Place((self.large.len() - 1) as u32 | Place::LARGE);
+        }
+        if self.chunks.last().is_none_or(|chunk| chunk.len() + 2 + cell.len() > CHUNK_BYTES) {
+            self.chunks.push(Vec::with_capacity(CHUNK_ALLOCATION));
+            self.bytes += CHUNK_ALLOCATION + BYTES_PER_ALLOCATION;
+        }
+        let index = self.chunks.len() - 1;
+        let chunk = &mut self.chunks[index];
+        let place = Place((index * CHUNK_BYTES + chunk.len()) as u32);
+        chunk.put_u16(cell.len() as u16);
+        chunk.extend_from_slice(cell);
+        place
+    }
+
+    /// Reuses the old cell's space where it can, so that a hot key takes little memory.
+    fn replace(&mut self, old: Place, cell: &[u8]) -> Place {
+        let old_len = self.get(old).bytes().len();
+        if let Some(index) = old.large() {
+            self.large[index] = cell.into();
+            self.bytes = self.bytes + cell.len() - old_len;
+        } else if cell.len() <= old_len {
+            let space = &mut self.chunks[old.0 as usize / CHUNK_BYTES][old.0 as usize % CHUNK_BYTES..];
+            space[..2].copy_from_slice(&(cell.len() as u16).to_le_bytes());
+            space[2..2 + cell.len()].copy_from_slice(cell);
+        } else {
+            return self.push(cell);
+        }
+        old
+    }
+}

@@ -1,0 +1,158 @@
+//! Reading keys: the pending changes first, then the tree. A reader judges expiry by one moment, and
+//! gathers in its ticket whatever it saw that is not yet on disk.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::cell::Entry;
+use super::extent::ExtentList;
+use super::pager::Fetch;
+use super::pending::{Found, Shared};
+use super::tree::{Node, Tree};
+use super::version::{Version, value_of};
+use super::{Storage, Ticket, View};
+use crate::model::{Result, Revision};
+
+pub struct Reader<'a> {
+    pub(super) storage: &'a Storage,
+    pub(super) view: Option<&'a View>,
+    pub now_ms: u64,
+    pub floor: Revision,
+    pub ticket: Ticket,
+    /// The last revision at the time of the latest read.
+    pub as_of: Option<Revision>,
+}
+
+pub enum Lookup {
+    Live(Held),
+    /// It is not swept yet.
+    Expired,
+    /// It was deleted since the last checkpoint.
+    Tombstone,
+    Absent,
+}
+
+/// A record, with whatever keeps its bytes in place.
+pub struct Held {
+    place: Place,
+    floor: Revision,
+}
+
+enum Place {
+    Pending(Shared),
+    Leaf { leaf: Node, index: usize, _extents: Option<Arc<Version>> },
+}
+
+impl Held {
+    #[inline]
+    pub fn entry(&self) -> Entry<'_> {
+        let entry = self.as_stored();
+        Entry { revision: entry.revision.max(self.floor), ..entry }
+    }
+
+    /// With the revision that wrote it, even if that is below the floor.
+    #[inline]
+    pub fn as_stored(&self) -> Entry<'_> {
+        match &self.place {
+            Place::Pending(cell) => cell.entry(),
+            Place::Leaf { leaf, index, .. } => leaf.cell(*index).entry(),
+        }
+    }
+}
+
+impl<'a> Reader<'a> {
+    /// Reads the live data, or `view`.
+    #[inline]
+    pub fn new(storage: &'a Storage, view: Option<&'a View>) -> Self {
+        let floor = view.map_or_else(|| Revision(storage.floor.load(SeqCst)), |view| view.floor);
+        let as_of = view.map(View::revision);
+        Self { storage, view, now_ms: storage.time.now_ms(), floor, ticket: Ticket::default(), as_of }
+    }
+
+    /// Whether a rollback has replaced the data since this began, so that its reads may not agree.
+    #[inline]
+    pub fn is_outdated(&self) -> bool {
+        self.view.is_none() && self.storage.floor.load(SeqCst) != self.floor.0
+    }
+
+    #[inline]
+    pub fn get(&mut self, key: &[u8]) -> Result<Lookup> {
+        let (found, version) = match self.view {
+            Some(view) => (view.unmerged.as_ref().and_then(|layer| layer.get(key)), None),
+            None => {
+                let state = self.storage.state();
+                self.as_of = Some(state.last_revision);
+                let found =
+                    state.active.get(key).or_else(|| state.settled_layers().find_map(|layer| layer.get(key)));
+                let version = found.is_none().then(|| state.version.clone());
+                (found, version)
+            }
+        };
+        let place = match found {
+            Some(Found::Deleted(revision)) => {
+                self.observe(revision);
+                return Ok(Lookup::Tombstone);
+            }
+            Some(Found::Record(cell)) => {
+                self.observe(cell.entry().revision);
+                Place::Pending(cell)
+            }
+            None => {
+                let root = version
+                    .as_ref()
+                    .map(|version| version.root_for(key))
+                    .or(self.view.map(|view| &view.data));
+                let tree =
+                    Tree { pager: &self.storage.pager, root: root.expect("it reads one or the other") };
+                let Some((leaf, index)) = tree.get(key, Fetch::Keep)? else { return Ok(Lookup::Absent) };
+                Place::Leaf { leaf, index, _extents: version }
+            }
+        };
+        let held = Held { place, floor: self.floor };
+        Ok(if self.has_expired(&held.entry()) { Lookup::Expired } else { Lookup::Live(held) })
+    }
+
+    /// The value of an entry that is held, or that a scan is visiting.
+    #[inline]
+    pub fn value<'e>(&self, entry: &Entry<'e>, in_scan: bool) -> Result<Cow<'e, [u8]>> {
+        value_of(&self.storage.pager, entry, if in_scan { Fetch::InPassing } else { Fetch::Keep })
+    }
+
+    #[inline]
+    pub fn value_len(&self, entry: &Entry<'_>) -> Result<usize> {
+        if entry.kind.is_large() {
+            return ExtentList::decode(entry.body, &self.storage.pager)?.value_len(&self.storage.pager);
+        }
+        Ok(entry.body.len())
+    }
+
+    /// A key that a durable reply shows as expired must stay so, whatever the clock does after a restart.
+    #[inline]
+    pub fn has_expired(&mut self, entry: &Entry<'_>) -> bool {
+        let expired = entry.is_expired(self.now_ms);
+        if expired {
+            self.ticket.time_ms = self.ticket.time_ms.max(entry.deadline);
+        }
+        expired
+    }
+
+    #[inline]
+    pub(super) fn observe(&mut self, revision: Revision) {
+        self.ticket.revision = self.ticket.revision.max(revision);
+    }
+}
+
+impl Storage {
+    /// Up to `most` keys whose deadline came while they were pending. They are not offered again.
+    pub fn take_due_pending(&self, now_ms: u64, most: usize) -> (Vec<Vec<u8>>, bool) {
+        let is_due =
+            |layer: &super::pending::Layer| layer.next_deadline().is_some_and(|deadline| deadline <= now_ms);
+        if !is_due(&self.state().active) {
+            return (Vec::new(), false);
+        }
+        let active = &mut self.state_mut().active;
+        let keys = (0..most).filter_map(|_| active.pop_due(now_ms).map(<[u8]>::to_vec)).collect();
+        (keys, is_due(active))
+    }
+}

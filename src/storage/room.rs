@@ -1,0 +1,186 @@
+//! The reckoning that lets a commit be accepted only if its checkpoint is sure to fit.
+//!
+//! A checkpoint works in steps, and each reuses the pages that the one before replaced. So what must be
+//! set aside is a fixed reserve to work in, and a bound on how much the trees can grow. Only while
+//! snapshots or readers keep replaced pages alive do those count too.
+
+use std::sync::Arc;
+
+use super::cell::Entry;
+use super::extent::{ExtentList, MAX_LIST_BYTES};
+use super::page::HEADER_BYTES;
+use super::span::Span;
+use super::tree::SLOT_BYTES;
+use super::version::Version;
+use crate::format::{Generation, Header, Reference, RegionKind, Root};
+
+/// What changes to one tree add up to.
+#[derive(Clone, Copy, Debug, Default)]
+struct TreeDemand {
+    changes: u64,
+    puts: u64,
+    cell_bytes: u64,
+    extent_pages: u64,
+    largest_cell: u32,
+    longest_key: u32,
+}
+
+/// For the data tree, and for the metadata tree.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Demand([TreeDemand; 2]);
+
+impl Demand {
+    #[inline]
+    pub fn add_entry(&mut self, entry: &Entry<'_>, header: &Header) {
+        let tree = &mut self.0[usize::from(Span::is_system(entry.key))];
+        if entry.kind.is_deletion() {
+            // A range has two edges.
+            tree.changes += 2;
+            return;
+        }
+        let mut size = entry.size();
+        if entry.body.len() > header.inline_threshold {
+            tree.extent_pages += ExtentList::most_pages(entry.body.len(), header.page_size);
+            size = size - entry.body.len() + MAX_LIST_BYTES;
+        }
+        tree.changes += 1;
+        tree.puts += 1;
+        tree.cell_bytes += (size + SLOT_BYTES) as u64;
+        tree.largest_cell = tree.largest_cell.max(size as u32);
+        tree.longest_key = tree.longest_key.max(entry.key.len() as u32);
+    }
+
+    #[inline]
+    pub fn plus(mut self, other: &Self) -> Self {
+        for (sum, other) in self.0.iter_mut().zip(&other.0) {
+            sum.changes += other.changes;
+            sum.puts += other.puts;
+            sum.cell_bytes += other.cell_bytes;
+            sum.extent_pages += other.extent_pages;
+            sum.largest_cell = sum.largest_cell.max(other.largest_cell);
+            sum.longest_key = sum.longest_key.max(other.longest_key);
+        }
+        self
+    }
+
+    pub fn adds_data(&self) -> bool {
+        self.0[0].puts > 0
+    }
+}
+
+/// The space that commits can count on.
+#[derive(Clone, Copy, Debug)]
+pub struct Room {
+    /// Pages of the data and reserved regions, and of the metadata region, that nothing holds.
+    free: u64,
+    metadata_free: u64,
+    /// What a checkpoint works in. Half of it is enough, so changes to expiry may use the other half.
+    pub reserve: u64,
+    /// The newest generation that a snapshot or a long reader holds.
+    pub pinned: Option<Generation>,
+    /// A snapshot or a long reader is about to hold the tree that is now being made.
+    pub pinning: bool,
+    /// Long readers, when it was measured.
+    pub readers: usize,
+    /// Rises whenever it is measured anew.
+    pub edition: u64,
+    trees: [Root; 2],
+    page_capacity: u64,
+}
+
+impl Room {
+    pub fn measure(version: &Version, long_readers: &[Arc<Version>]) -> Self {
+        let superblock = &version.superblock;
+        let mut taken = version.bitmap.used.clone();
+        long_readers.iter().for_each(|held| taken.insert_all(&held.bitmap.used));
+        let regions = superblock.regions();
+        let free = |kind| regions.of(kind).map(|pages| taken.count_absent(pages)).sum::<u64>();
+        let snapshots = version.snapshots.iter().map(|(_, record)| record.generation);
+        let spilled_bitmap = version.bitmap.most_pages().saturating_sub(free(RegionKind::Bitmap));
+        Self {
+            free: free(RegionKind::Data) + free(RegionKind::Reserved),
+            metadata_free: free(RegionKind::Metadata),
+            reserve: 2 * (32 + 6 * u64::from(superblock.data.level) + spilled_bitmap),
+            pinned: snapshots.chain(long_readers.iter().map(|held| held.generation())).max(),
+            pinning: false,
+            readers: long_readers.len(),
+            edition: 0,
+            trees: [superblock.data, superblock.metadata],
+            page_capacity: (superblock.header.page_size - HEADER_BYTES) as u64,
+        }
+    }
+
+    /// Free pages beyond the reserve.
+    #[inline]
+    pub fn spare(&self) -> u64 {
+        self.free.saturating_sub(self.reserve)
+    }
+
+    /// Free pages beyond the half of the reserve that is never given away.
+    pub fn spare_at_a_pinch(&self) -> u64 {
+        self.free.saturating_sub(self.reserve / 2)
+    }
+
+    /// What of `pages` the metadata region cannot take.
+    #[inline]
+    pub fn spilled(&self, metadata_pages: u64) -> u64 {
+        metadata_pages.saturating_sub(self.metadata_free)
+    }
+
+    /// The most pages of data that merging `demand` can take, and of that, the most for metadata.
+    #[inline]
+    pub fn need(&self, demand: &Demand) -> (u64, u64) {
+        let [data, metadata] = [0, 1].map(|tree| self.growth(tree, demand).iter().sum::<u64>());
+        let spilled = self.spilled(metadata);
+        (data + spilled, spilled)
+    }
+
+    /// Sets aside what `demand` can take.
+    pub fn promise(&mut self, demand: &Demand) {
+        self.free = self.free.saturating_sub(self.need(demand).0);
+        let growth = [0, 1].map(|tree| self.growth(tree, demand));
+        self.metadata_free = self.metadata_free.saturating_sub(growth[1].iter().sum());
+        for ((root, demand), [leaves, branches, _]) in self.trees.iter_mut().zip(&demand.0).zip(growth) {
+            root.leaves += leaves;
+            root.branches += branches;
+            root.level += u8::from(branches > 0);
+            root.largest_cell = root.largest_cell.max(demand.largest_cell);
+            root.longest_key = root.longest_key.max(demand.longest_key);
+        }
+    }
+
+    #[inline]
+    pub fn is_pinned(&self) -> bool {
+        self.pinned.is_some() || self.pinning
+    }
+
+    /// Bounds on the pages gained by leaves, by branches, and otherwise.
+    #[inline]
+    fn growth(&self, tree: usize, demand: &Demand) -> [u64; 3] {
+        let (root, demand) = (&self.trees[tree], &demand.0[tree]);
+        let levels = u64::from(root.level);
+        // A change replaces its page, and perhaps a neighbour, at every level.
+        let replaced = if self.is_pinned() {
+            root.leaves.min(2 * demand.changes) + root.branches.min(2 * demand.changes * levels)
+        } else {
+            0
+        };
+        if demand.puts == 0 {
+            return [0, 0, replaced];
+        }
+        // One put splits a leaf in three at worst. With many, count bytes instead: a page is closed
+        // only when the next cell does not fit, and two in a row hold more than one could. Each run of
+        // changed leaves ends in a part-filled page, and runs have an unchanged leaf between them.
+        let cell = u64::from(root.largest_cell.max(demand.largest_cell)) + SLOT_BYTES as u64;
+        let filled = self.page_capacity.saturating_sub(cell).max(self.page_capacity / 2);
+        let repacked = (root.leaves * self.page_capacity + demand.cell_bytes) / filled;
+        let leaves = (2 * demand.puts).min(repacked - root.leaves / 2 + 2);
+
+        let child =
+            u64::from(root.longest_key.max(demand.longest_key)) + (2 + Reference::BYTES + SLOT_BYTES) as u64;
+        let fanout = (self.page_capacity / child).max(3);
+        let branches =
+            (2 * leaves * (levels + 1)).min(root.branches * 3 / 2 + 2 * leaves / (fanout - 1) + levels + 2);
+        [leaves, branches, demand.extent_pages + replaced]
+    }
+}

@@ -1,0 +1,194 @@
+//! Merges sorted changes into a tree. Subtrees without changes are kept as they are, and the rest are
+//! taken apart and built anew. A change applies only to an older record, so merging it twice is harmless.
+
+use super::sharing::{Sharing, release_node, unless_damaged};
+use super::{Builder, Node, Pages};
+use crate::format::{Generation, Reference, Root};
+use crate::model::{Result, Revision};
+use crate::storage::cell::{Cell, ChangeList, Entry, Kind};
+use crate::storage::pager::Fetch;
+use crate::storage::span::{Span, SpanMap};
+
+/// Changes to single keys, in key order and one to a key, and deleted ranges.
+pub trait Changes {
+    fn cell(&self, index: usize) -> Option<Cell<'_>>;
+
+    fn deleted(&self) -> &SpanMap<Revision>;
+}
+
+/// How far a merge has got, so that another can take over.
+#[derive(Default)]
+pub struct Progress {
+    /// The first change to a single key that is still to do.
+    pub next: usize,
+    /// Nothing below this is still to do.
+    from: Vec<u8>,
+    /// Changes that belong in damaged pages.
+    pub unmerged: ChangeList,
+}
+
+pub struct Merge<'a, P, C> {
+    builder: Builder<'a, P>,
+    sharing: &'a Sharing<'a>,
+    changes: &'a C,
+    progress: &'a mut Progress,
+    /// Pages up to this generation may not be freed by replacing them, so they are not merged with.
+    pinned: Option<Generation>,
+    merged_a_leaf: bool,
+    stopped: bool,
+}
+
+impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
+    pub fn new(
+        pages: &'a mut P,
+        sharing: &'a Sharing<'a>,
+        pinned: Option<Generation>,
+        changes: &'a C,
+        progress: &'a mut Progress,
+    ) -> Self {
+        let (builder, pinned) = (Builder::new(pages, Root::default()), pinned.max(sharing.newest()));
+        Self { builder, sharing, changes, progress, pinned, merged_a_leaf: false, stopped: false }
+    }
+
+    /// Merges the changes within `keys` into `root`, until the pages are spent. Returns whether all are in.
+    pub fn run(mut self, root: &mut Root, keys: Span<'_>) -> Result<bool> {
+        if !self.has_changes(keys) {
+            return Ok(true);
+        }
+        self.builder.root = *root;
+        match &root.top {
+            Some(top) => self.subtree(top, root.level, keys.start, keys)?,
+            None => self.insert_below(keys.end)?,
+        }
+        *root = self.builder.finish()?;
+        if !self.stopped {
+            keys.end.clone_into(&mut self.progress.from);
+        }
+        Ok(!self.stopped)
+    }
+
+    fn has_changes(&self, keys: Span<'_>) -> bool {
+        let deleted = self.changes.deleted();
+        let remaining = || Span { start: keys.start.max(&self.progress.from), end: keys.end };
+        !self.stopped
+            && (self.next_below(keys.end).is_some()
+                || !deleted.is_empty() && deleted.overlapping(remaining()).next().is_some())
+    }
+
+    /// `keys` are those that belong under `reference`.
+    fn subtree(&mut self, reference: &Reference, level: u8, separator: &[u8], keys: Span<'_>) -> Result<()> {
+        let mut changed = self.has_changes(keys);
+        if changed && self.merged_a_leaf && self.builder.pages.is_spent() {
+            keys.start.clone_into(&mut self.progress.from);
+            (self.stopped, changed) = (true, false);
+        }
+        if !changed && (Some(reference.generation) <= self.pinned || !self.builder.wants_neighbour(level)?) {
+            return self.builder.push_subtree(separator, reference, level);
+        }
+        let Some((node, was_cached)) =
+            unless_damaged(self.sharing.pager.node_and_origin(reference, level, Fetch::Last))?
+        else {
+            if changed {
+                self.set_aside(keys);
+            }
+            return self.builder.push_subtree(separator, reference, level);
+        };
+        if !self.sharing.shares_node(reference, level, node.key(0))? {
+            release_node(reference, &mut |pages, born, key| self.builder.pages.free(pages, born, key));
+        }
+        let counts = &mut self.builder.root;
+        if level == 0 {
+            counts.leaves = counts.leaves.saturating_sub(1);
+            self.builder.leaves_wanted = was_cached;
+            self.builder.begin_leaf(separator);
+            return match changed {
+                true => self.leaf(&node, keys),
+                false => node.cells().try_for_each(|cell| self.builder.push_cell(cell)),
+            };
+        }
+        counts.branches = counts.branches.saturating_sub(1);
+        for index in 0..node.count() {
+            let start = if index == 0 { keys.start } else { node.key(index) };
+            let end = if index + 1 < node.count() { node.key(index + 1) } else { keys.end };
+            self.subtree(&node.child(index), level - 1, node.key(index), Span { start, end })?;
+        }
+        Ok(())
+    }
+
+    fn leaf(&mut self, node: &Node, keys: Span<'_>) -> Result<()> {
+        self.merged_a_leaf = true;
+        let mut kept_from = 0;
+        while let Some(change) = self.next_below(keys.end) {
+            self.progress.next += 1;
+            let found = node.search(change.key());
+            let (Ok(at) | Err(at)) = found;
+            (kept_from..at).try_for_each(|index| self.keep(node.cell(index)))?;
+            kept_from = kept_from.max(at);
+            if found == Ok(kept_from) {
+                if node.cell(at).entry().revision >= change.entry().revision {
+                    continue;
+                }
+                self.discard(node.cell(at))?;
+                kept_from += 1;
+            }
+            self.insert(change)?;
+        }
+        (kept_from..node.count()).try_for_each(|index| self.keep(node.cell(index)))
+    }
+
+    fn insert_below(&mut self, end: &[u8]) -> Result<()> {
+        while let Some(change) = self.next_below(end) {
+            self.progress.next += 1;
+            self.insert(change)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn next_below(&self, end: &[u8]) -> Option<Cell<'a>> {
+        self.changes.cell(self.progress.next).filter(|change| change.key() < end)
+    }
+
+    #[inline]
+    fn insert(&mut self, change: Cell<'_>) -> Result<()> {
+        if change.kind().is_deletion() || self.in_later_deleted_range(change) {
+            return Ok(());
+        }
+        self.builder.push_new(change)
+    }
+
+    #[inline]
+    fn keep(&mut self, old: Cell<'_>) -> Result<()> {
+        if self.in_later_deleted_range(old) { self.discard(old) } else { self.builder.push_cell(old) }
+    }
+
+    fn discard(&mut self, old: Cell<'_>) -> Result<()> {
+        if old.kind().is_large() {
+            let pages = self
+                .sharing
+                .release_value(old, &mut |pages, born, key| self.builder.pages.free(pages, born, key))?;
+            self.builder.root.extent_pages = self.builder.root.extent_pages.saturating_sub(pages);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn in_later_deleted_range(&self, cell: Cell<'_>) -> bool {
+        let deleted = self.changes.deleted();
+        !deleted.is_empty()
+            && deleted.at(cell.key()).is_some_and(|(_, revision)| cell.entry().revision < revision)
+    }
+
+    fn set_aside(&mut self, keys: Span<'_>) {
+        for (range, revision) in self.changes.deleted().overlapping(keys) {
+            let range = range.within(keys);
+            self.progress
+                .unmerged
+                .push(&Entry { revision, ..Entry::new(range.start, Kind::RangeDeleted, range.end) });
+        }
+        while let Some(change) = self.next_below(keys.end) {
+            self.progress.next += 1;
+            self.progress.unmerged.push(&change.entry());
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! The copy-on-write B+tree. A page never changes once written, so readers need no latches, and a root
+//! is a snapshot. A page's separator stays the same for as long as the page lives, in every tree that
+//! shares it.
+
+mod builder;
+mod merge;
+mod node;
+mod read;
+mod sharing;
+
+pub use builder::{Builder, Pages};
+pub use merge::{Changes, Merge, Progress};
+pub use node::{Node, SLOT_BYTES};
+pub use read::Tree;
+pub use sharing::Sharing;

@@ -1,0 +1,137 @@
+//! Looking keys up in a tree, and walking its ranges.
+
+use super::Node;
+use crate::format::{Reference, Root};
+use crate::model::{ErrorKind, Result};
+use crate::storage::cell::Cell;
+use crate::storage::pager::{Fetch, Pager};
+use crate::storage::span::Span;
+
+/// Whoever holds this must keep the root's pages from being reused.
+#[derive(Clone, Copy)]
+pub struct Tree<'a> {
+    pub pager: &'a Pager,
+    pub root: &'a Root,
+}
+
+/// Returns whether to go on.
+type Visitor<'v> = dyn FnMut(Cell<'_>) -> Result<bool> + 'v;
+
+impl Tree<'_> {
+    /// The leaf that holds `key`, and the key's index in it.
+    #[inline]
+    pub fn get(&self, key: &[u8], fetch: Fetch) -> Result<Option<(Node, usize)>> {
+        let Some(leaf) = self.descend(key, 0)? else { return Ok(None) };
+        let leaf = self.pager.node(&leaf, 0, fetch)?;
+        Ok(leaf.find(key).map(|index| (leaf, index)))
+    }
+
+    /// The page at `level` under which `key` belongs.
+    #[inline]
+    pub fn descend(&self, key: &[u8], level: u8) -> Result<Option<Reference>> {
+        let Some(mut reference) = self.root.top.filter(|_| level <= self.root.level) else { return Ok(None) };
+        for above in (level + 1..=self.root.level).rev() {
+            let branch = self.pager.node(&reference, above, Fetch::Keep)?;
+            reference = branch.child(branch.route(key));
+        }
+        Ok(Some(reference))
+    }
+
+    /// Visits the cells in `span`. Returns whether it got to the end.
+    pub fn scan(
+        &self,
+        span: Span<'_>,
+        reverse: bool,
+        visit: &mut impl FnMut(Cell<'_>) -> Result<bool>,
+    ) -> Result<bool> {
+        match &self.root.top {
+            // The first leaf is worth keeping: the head of a queue is read again and again.
+            Some(top) if !span.is_empty() => {
+                self.scan_below(top, self.root.level, span, reverse, &mut Fetch::Keep, visit)
+            }
+            _ => Ok(true),
+        }
+    }
+
+    fn scan_below(
+        &self,
+        reference: &Reference,
+        level: u8,
+        span: Span<'_>,
+        reverse: bool,
+        leaf_fetch: &mut Fetch,
+        visit: &mut impl FnMut(Cell<'_>) -> Result<bool>,
+    ) -> Result<bool> {
+        let fetch = if level > 0 { Fetch::Keep } else { std::mem::replace(leaf_fetch, Fetch::InPassing) };
+        let node = self.pager.node(reference, level, fetch)?;
+        let mut indices = indices_in(&node, span);
+        while let Some(index) = if reverse { indices.next_back() } else { indices.next() } {
+            let go_on = match level {
+                0 => visit(node.cell(index))?,
+                _ => self.scan_below(&node.child(index), level - 1, span, reverse, leaf_fetch, visit)?,
+            };
+            if !go_on {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Visits the cells from `start` on whose deadline has come, passing over every subtree that has
+    /// none or is damaged. Returns whether it got to the end.
+    pub fn scan_due(&self, start: &[u8], now_ms: u64, visit: &mut Visitor<'_>) -> Result<bool> {
+        let span = Span { start, end: Span::ALL.end };
+        self.root.top.map_or(Ok(true), |top| self.due_below(&top, self.root.level, span, now_ms, visit))
+    }
+
+    fn due_below(
+        &self,
+        reference: &Reference,
+        level: u8,
+        span: Span<'_>,
+        now_ms: u64,
+        visit: &mut Visitor<'_>,
+    ) -> Result<bool> {
+        if reference.deadline > now_ms {
+            return Ok(true);
+        }
+        let node = match self.pager.node(reference, level, Fetch::InPassing) {
+            Err(error) if error.kind() == ErrorKind::Corrupt => return Ok(true),
+            node => node?,
+        };
+        for index in indices_in(&node, span) {
+            let go_on = match level {
+                0 => !node.cell(index).entry().is_expired(now_ms) || visit(node.cell(index))?,
+                _ => self.due_below(&node.child(index), level - 1, span, now_ms, visit)?,
+            };
+            if !go_on {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// How many keys are less than `bound`.
+    pub fn rank(&self, bound: &[u8]) -> Result<u64> {
+        let Some(mut reference) = self.root.top else { return Ok(0) };
+        let mut before = 0_u64;
+        for level in (1..=self.root.level).rev() {
+            let branch = self.pager.node(&reference, level, Fetch::Keep)?;
+            let index = branch.route(bound);
+            before = before.saturating_add((0..index).map(|left| branch.child(left).keys).sum());
+            reference = branch.child(index);
+        }
+        let (Ok(index) | Err(index)) = self.pager.node(&reference, 0, Fetch::InPassing)?.search(bound);
+        Ok(before.saturating_add(index as u64))
+    }
+}
+
+/// The cells of a leaf that lie in `span`, or the children of a branch that may reach into it.
+fn indices_in(node: &Node, span: Span<'_>) -> std::ops::Range<usize> {
+    let (Ok(end) | Err(end)) = node.search(span.end);
+    if node.level() > 0 {
+        return node.route(span.start)..end;
+    }
+    let (Ok(start) | Err(start)) = node.search(span.start);
+    start..end
+}

@@ -1,0 +1,80 @@
+//! Finds where the log ends, and whether it ends there because of a crash or because of damage.
+//! It never writes, and never consults the clock.
+
+use super::{Group, Ring};
+use crate::disk::Device;
+use crate::format::{LogMark, PageId, Superblock};
+use crate::model::{Error, Result};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// No further group was begun, as far as can be told.
+    Plain,
+    /// The last group was being written when the store stopped. It was never acknowledged.
+    Torn,
+    /// A later group, or the superblock, shows that the group here had been synced.
+    Damaged,
+}
+
+#[derive(Clone, Debug)]
+pub struct Survey {
+    /// The end of the last sound group, and the page there.
+    pub end: LogMark,
+    pub end_page: PageId,
+    pub ending: Ending,
+    /// The sound groups after the superblock's tail.
+    pub groups: u64,
+    /// The last time persisted.
+    pub time_ms: u64,
+}
+
+impl Survey {
+    /// Passes each sound group to `visit`.
+    pub fn run(
+        device: &Device,
+        superblock: &Superblock,
+        mut visit: impl FnMut(Group) -> Result<()>,
+    ) -> Result<Self> {
+        let ring = Ring::new(device, superblock);
+        let (mut end, mut groups, mut time_ms) = (superblock.tail, 0, superblock.time_ms);
+        let mut ending = Ending::Plain;
+        if !superblock.clean {
+            while let Some(group) = Self::next(&ring, superblock.epoch, end)? {
+                (end, groups, time_ms) = (Self::after(end, &group), groups + 1, time_ms.max(group.time_ms));
+                visit(group)?;
+            }
+            ring.find_header(end.position..end.position + ring.len(), |_, header| {
+                match (header.epoch, header.start.position).cmp(&(superblock.epoch, end.position)) {
+                    std::cmp::Ordering::Less => {}
+                    std::cmp::Ordering::Equal => ending = Ending::Torn,
+                    std::cmp::Ordering::Greater => ending = Ending::Damaged,
+                }
+                ending == Ending::Damaged
+            })?;
+        }
+        if end.position < superblock.log_head {
+            ending = Ending::Damaged;
+        }
+        Ok(Self { end, end_page: ring.page(end.position), ending, groups, time_ms })
+    }
+
+    /// The group that follows `mark` in this epoch.
+    pub fn next(ring: &Ring<'_>, epoch: u64, mark: LogMark) -> Result<Option<Group>> {
+        let follows =
+            |group: &Group| group.header.epoch == epoch && group.header.start.checksum == mark.checksum;
+        Ok(ring.group_at(mark.position)?.filter(follows))
+    }
+
+    /// A group that only persists the time can be older than a rollback's revision.
+    pub fn after(mark: LogMark, group: &Group) -> LogMark {
+        LogMark { revision: mark.revision.max(group.revision), ..group.end() }
+    }
+
+    pub fn damage(&self) -> Error {
+        Error::corrupt(format!(
+            "the log is damaged at {}, after revision {}, and commits behind that were acknowledged; \
+             restore a backup, or run \"jubectl repair --accept-data-loss\" to cut the log there",
+            self.end_page, self.end.revision
+        ))
+    }
+}
