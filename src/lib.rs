@@ -13,6 +13,7 @@ pub mod human;
 mod model;
 mod storage;
 mod sync;
+mod txn;
 #[cfg(any(feature = "client", feature = "server"))]
 mod wire;
 

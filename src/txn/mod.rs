@@ -1,0 +1,19 @@
+//! Transactions: check the request, lock its keys and ranges, run its operations on an overlay, commit,
+//! unlock. No lock is held across a sync or a socket; only the reply waits for the disk.
+
+mod assertions;
+mod engine;
+pub mod locks;
+mod operations;
+mod overlay;
+mod plan;
+mod sweeper;
+mod tokens;
+mod upkeep;
+
+pub use engine::{Attempt, Engine, Step, StopOnPanic};
+pub use upkeep::Upkeep;
+
+#[cfg(feature = "server")]
+pub use crate::storage::{Event, Memory};
+pub use crate::storage::{Feed, Ticket, View};

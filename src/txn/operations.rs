@@ -1,0 +1,189 @@
+//! What each operation does to the overlay, and what it puts in the reply.
+
+use super::assertions;
+use super::overlay::{Body, Overlay, Write};
+use super::plan::Plan;
+use crate::model::limits::SCAN_PAGE_BYTES;
+use crate::model::units::Size;
+use crate::model::{Error, ErrorKind, Expiry, KeyOp, Op, Quoted, RangeOp, Reply, Request, Result, ValueRef};
+use crate::storage::Reader;
+use crate::storage::cell::{Entry, Kind};
+use crate::storage::span::Span;
+
+pub struct Run<'r, 's, 'a> {
+    pub reader: &'r mut Reader<'s>,
+    pub overlay: Overlay<'a>,
+    pub reply: &'r mut Reply,
+    pub reply_limit: ReplyLimit,
+}
+
+#[derive(Clone, Copy)]
+pub struct ReplyLimit {
+    pub bytes: usize,
+    pub passed: bool,
+}
+
+impl ReplyLimit {
+    /// Makes sure that `more` bytes fit in the reply, before they are read.
+    #[inline]
+    fn admit(&mut self, reply: &Reply, more: usize) -> Result<()> {
+        self.passed = reply.size() + more > self.bytes;
+        if self.passed {
+            let limit = Size(self.bytes as u64);
+            return Err(Error::too_large(format!(
+                "the reply would be larger than {limit}; read less in one transaction"
+            )));
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Run<'_, '_, 'a> {
+    #[inline]
+    pub fn all(&mut self, request: &'a Request<'_>, plan: &Plan<'_>) -> Result<()> {
+        for (index, op) in request.ops.iter().enumerate() {
+            self.reply.begin_result();
+            let outcome = match *op {
+                Op::Key(key, op) => self.on_key(plan.slots[key] as usize, op),
+                Op::Range(range, op) => {
+                    self.on_range(Span::of_user(request.ranges[range].start, request.ranges[range].end), op)
+                }
+            };
+            outcome
+                .and_then(|()| self.reply_limit.admit(self.reply, 0))
+                .map_err(|error| error.at_op(index))?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn on_key(&mut self, slot: usize, op: KeyOp<ValueRef<'a>>) -> Result<()> {
+        // The commonest write needs no read.
+        if let KeyOp::Set { value, expiry, flags } = op
+            && expiry != Expiry::Keep
+        {
+            let deadline = self.deadline(expiry)?;
+            return self.overlay.put(slot, Write::of(value, deadline, flags));
+        }
+        let (key, seen) = (self.overlay.key(slot), self.overlay.get(self.reader, slot)?);
+        let write = match (op, seen.entry()) {
+            (KeyOp::Assert(assertion), _) => {
+                return assertions::check_key(self.reader, key, &seen, assertion);
+            }
+            (KeyOp::Get | KeyOp::Del | KeyOp::Expire(_), None) => return Ok(()),
+            (KeyOp::Get, Some(entry)) => {
+                self.reply_limit.admit(self.reply, Reply::OVERHEAD + self.reader.value_len(&entry)?)?;
+                self.reply.set_record(entry.record(&self.reader.value(&entry, false)?)?);
+                return Ok(());
+            }
+            (KeyOp::Set { value, flags, .. }, old) => {
+                Write::of(value, old.map_or(0, |old| old.deadline), flags)
+            }
+            (KeyOp::Del, Some(_)) => {
+                self.reply.set_count(1);
+                Write::DELETE
+            }
+            (KeyOp::Add(delta), old) => {
+                let sum = add(key, old, delta)?;
+                self.reply.set_sum(sum);
+                Write::of(
+                    ValueRef::Int(sum),
+                    old.map_or(0, |old| old.deadline),
+                    old.map_or(0, |old| old.flags),
+                )
+            }
+            (KeyOp::Expire(ttl_ms), Some(old)) => {
+                let deadline =
+                    self.deadline(if ttl_ms == 0 { Expiry::Never } else { Expiry::AfterMs(ttl_ms) })?;
+                let body = Body::Bytes(self.reader.value(&old, false)?.into_owned().into());
+                self.reply.set_count(1);
+                Write { kind: old.kind.inline(), deadline, flags: old.flags, body }
+            }
+        };
+        drop(seen);
+        self.overlay.put(slot, write)
+    }
+
+    fn on_range(&mut self, span: Span<'_>, op: RangeOp) -> Result<()> {
+        match op {
+            RangeOp::Scan { limit, reverse, keys_only } => self.scan(span, limit, reverse, keys_only),
+            RangeOp::Assert { count, revision } => {
+                assertions::check_range(self.reader, &self.overlay, span, count, revision)
+            }
+            RangeOp::Del => {
+                let mut count = 0;
+                self.overlay.scan(self.reader, span, false, |_, _| {
+                    count += 1;
+                    Ok(true)
+                })?;
+                self.reply.set_count(count);
+                if count > 0 {
+                    self.overlay.delete_range(span);
+                }
+                Ok(())
+            }
+        }
+    }
+
+    fn scan(&mut self, span: Span<'_>, limit: u32, reverse: bool, keys_only: bool) -> Result<()> {
+        let (reply, reply_limit) = (&mut *self.reply, &mut self.reply_limit);
+        // Half the limit is left for the operations to come.
+        let page_bytes = SCAN_PAGE_BYTES.min(reply_limit.bytes / 2);
+        let mut rows = 0;
+        self.overlay.scan(self.reader, span, reverse, |reader, entry| {
+            let size =
+                Reply::OVERHEAD + entry.key.len() + if keys_only { 0 } else { reader.value_len(&entry)? };
+            if rows > 0 && (rows == limit || reply.size() + size > page_bytes) {
+                reply.set_more(true);
+                return Ok(false);
+            }
+            reply_limit.admit(reply, size)?;
+            let key = std::str::from_utf8(entry.key)
+                .map_err(|_| Error::corrupt(format!("the key {} is not UTF-8", Quoted(entry.key))))?;
+            if keys_only {
+                reply.push_row(key, entry.describe(None));
+            } else {
+                let bytes = reader.value(&entry, true)?;
+                reply.push_row(key, entry.describe(Some(entry.record(&bytes)?.value)));
+            }
+            rows += 1;
+            Ok(true)
+        })
+    }
+
+    #[inline]
+    fn deadline(&self, expiry: Expiry) -> Result<u64> {
+        match expiry {
+            Expiry::Never | Expiry::Keep => Ok(0),
+            // A stored 0 would mean never.
+            Expiry::AtUnixMs(deadline) => Ok(deadline.max(1)),
+            Expiry::AfterMs(ttl_ms) => self.reader.now_ms.checked_add(ttl_ms).ok_or_else(|| {
+                Error::new(
+                    ErrorKind::Overflow,
+                    format!("a time to live of {ttl_ms} ms ends later than 64 bits can tell"),
+                )
+            }),
+        }
+    }
+}
+
+fn add(key: &[u8], old: Option<Entry<'_>>, delta: i64) -> Result<i64> {
+    let number = match old {
+        None => 0,
+        Some(old) if old.kind == Kind::Int => old.record(old.body)?.value.as_int().unwrap_or_default(),
+        Some(old) => {
+            let message = format!(
+                "cannot add to {}: it holds {}, not an integer",
+                Quoted(key),
+                assertions::type_name(old.kind)
+            );
+            return Err(Error::new(ErrorKind::WrongType, message));
+        }
+    };
+    number.checked_add(delta).ok_or_else(|| {
+        Error::new(
+            ErrorKind::Overflow,
+            format!("cannot add {delta} to {}: it holds {number}, and the sum passes 64 bits", Quoted(key)),
+        )
+    })
+}

@@ -1,0 +1,205 @@
+//! A transaction's own changes, laid over the store until it commits. Each operation sees those before it.
+
+use std::borrow::Cow;
+
+use smallvec::SmallVec;
+
+use crate::model::units::Size;
+use crate::model::{Error, KeyUse, Result, Revision, ValueRef};
+use crate::storage::cell::{Entry, Kind};
+use crate::storage::span::{Span, SpanMap};
+use crate::storage::{Held, Lookup, Reader};
+
+/// Stands for the revision that the transaction will get.
+pub const PROVISIONAL: Revision = Revision(u64::MAX);
+
+pub enum Body<'a> {
+    Bytes(Cow<'a, [u8]>),
+    Int([u8; 8]),
+}
+
+pub struct Write<'a> {
+    pub kind: Kind,
+    pub deadline: u64,
+    pub flags: u32,
+    pub body: Body<'a>,
+}
+
+impl<'a> Write<'a> {
+    pub const DELETE: Self =
+        Self { kind: Kind::Deleted, deadline: 0, flags: 0, body: Body::Bytes(Cow::Borrowed(&[])) };
+
+    #[inline]
+    pub fn of(value: ValueRef<'a>, deadline: u64, flags: u32) -> Self {
+        let (kind, body) = match value {
+            ValueRef::Bytes(bytes) => (Kind::Bytes, Body::Bytes(bytes.into())),
+            ValueRef::String(text) => (Kind::String, Body::Bytes(text.as_bytes().into())),
+            ValueRef::Int(number) => (Kind::Int, Body::Int(number.to_le_bytes())),
+        };
+        Self { kind, deadline, flags, body }
+    }
+
+    #[inline]
+    fn entry<'e>(&'e self, key: &'e [u8]) -> Entry<'e> {
+        let body: &[u8] = match &self.body {
+            Body::Bytes(bytes) => bytes,
+            Body::Int(bytes) => bytes,
+        };
+        Entry {
+            key,
+            kind: self.kind,
+            revision: PROVISIONAL,
+            deadline: self.deadline,
+            flags: self.flags,
+            body,
+        }
+    }
+}
+
+/// A key as the transaction sees it.
+pub enum Seen<'e> {
+    Own(Entry<'e>),
+    Stored(Held),
+    Tombstone,
+    Absent,
+}
+
+impl Seen<'_> {
+    #[inline]
+    pub fn entry(&self) -> Option<Entry<'_>> {
+        match self {
+            Self::Own(entry) => Some(*entry),
+            Self::Stored(held) => Some(held.entry()),
+            Self::Tombstone | Self::Absent => None,
+        }
+    }
+}
+
+pub struct Overlay<'a> {
+    /// The transaction's keys in key order, and what it has written to each.
+    keys: &'a [KeyUse<'a>],
+    writes: SmallVec<[Option<Write<'a>>; 2]>,
+    /// A write that stands is later than any of these that covers it.
+    deleted: SpanMap<()>,
+    bytes: usize,
+    max_bytes: usize,
+}
+
+impl<'a> Overlay<'a> {
+    #[inline]
+    pub fn new(keys: &'a [KeyUse<'a>], max_bytes: usize) -> Self {
+        Self { keys, writes: SmallVec::new(), deleted: SpanMap::default(), bytes: 0, max_bytes }
+    }
+
+    #[inline]
+    pub fn key(&self, slot: usize) -> &'a [u8] {
+        self.keys[slot].key
+    }
+
+    #[inline]
+    pub fn get(&self, reader: &mut Reader<'_>, slot: usize) -> Result<Seen<'_>> {
+        let key = self.key(slot);
+        Ok(match self.own(slot) {
+            Some(entry) if entry.kind.is_deletion() => Seen::Tombstone,
+            Some(entry) if reader.has_expired(&entry) => Seen::Absent,
+            Some(entry) => Seen::Own(entry),
+            None if self.deleted.at(key).is_some() => Seen::Tombstone,
+            None => match reader.get(key)? {
+                Lookup::Live(held) => Seen::Stored(held),
+                Lookup::Tombstone => Seen::Tombstone,
+                Lookup::Expired | Lookup::Absent => Seen::Absent,
+            },
+        })
+    }
+
+    #[inline]
+    pub fn put(&mut self, slot: usize, write: Write<'a>) -> Result<()> {
+        if self.writes.is_empty() {
+            self.writes.resize_with(self.keys.len(), || None);
+        }
+        self.bytes += write.entry(self.key(slot)).size();
+        self.bytes -= self.own(slot).map_or(0, |earlier| earlier.size());
+        self.writes[slot] = Some(write);
+        if self.bytes > self.max_bytes {
+            let limit = Size(self.max_bytes as u64);
+            return Err(Error::too_large(format!(
+                "the transaction changes more than {limit}, a quarter of the memory limit; split it"
+            )));
+        }
+        Ok(())
+    }
+
+    pub fn delete_range(&mut self, span: Span<'_>) {
+        for slot in self.slots_in(span) {
+            self.bytes -= self.own(slot).map_or(0, |earlier| earlier.size());
+            self.writes[slot] = None;
+        }
+        self.deleted.insert(span, ());
+    }
+
+    /// Visits the live records in `span` until `visit` returns false.
+    pub fn scan(
+        &self,
+        reader: &mut Reader<'_>,
+        span: Span<'_>,
+        reverse: bool,
+        mut visit: impl FnMut(&Reader<'_>, Entry<'_>) -> Result<bool>,
+    ) -> Result<()> {
+        let mut own: Vec<_> = self.slots_in(span).filter_map(|slot| self.own(slot)).collect();
+        if own.is_empty() && self.deleted.is_empty() {
+            return reader.scan(span, reverse, visit);
+        }
+        own.iter_mut().filter(|entry| reader.has_expired(entry)).for_each(|entry| entry.kind = Kind::Deleted);
+        let mut parts = self.deleted.uncovered(span);
+        // Both are taken from the back.
+        if !reverse {
+            own.reverse();
+            parts.reverse();
+        }
+        let mut go_on = true;
+        let mut offer = |reader: &Reader<'_>, entry: Entry<'_>| {
+            Ok::<_, Error>(entry.kind.is_deletion() || visit(reader, entry)?)
+        };
+        while go_on && let Some(part) = parts.pop() {
+            reader.scan(part, reverse, |reader, stored| {
+                while let Some(entry) = own
+                    .pop_if(|entry| if reverse { entry.key >= stored.key } else { entry.key <= stored.key })
+                {
+                    go_on = offer(reader, entry)?;
+                    if !go_on || entry.key == stored.key {
+                        return Ok(go_on);
+                    }
+                }
+                go_on = offer(reader, stored)?;
+                Ok(go_on)
+            })?;
+        }
+        while go_on && let Some(entry) = own.pop() {
+            go_on = offer(reader, entry)?;
+        }
+        Ok(())
+    }
+
+    /// What to commit: the deleted ranges, and then the keys.
+    #[inline]
+    pub fn entries(&self) -> SmallVec<[Entry<'_>; 3]> {
+        let mut entries = SmallVec::new();
+        if !self.deleted.is_empty() {
+            let ranges = self.deleted.overlapping(Span::USER);
+            entries.extend(ranges.map(|(span, ())| Entry::new(span.start, Kind::RangeDeleted, span.end)));
+        }
+        entries.reserve(self.writes.len());
+        (0..self.writes.len()).filter_map(|slot| self.own(slot)).for_each(|entry| entries.push(entry));
+        entries
+    }
+
+    #[inline]
+    fn own(&self, slot: usize) -> Option<Entry<'_>> {
+        Some(self.writes.get(slot)?.as_ref()?.entry(self.key(slot)))
+    }
+
+    fn slots_in(&self, span: Span<'_>) -> std::ops::Range<usize> {
+        let below = |bound: &[u8]| self.keys[..self.writes.len()].partition_point(|entry| entry.key < bound);
+        below(span.start)..below(span.end)
+    }
+}

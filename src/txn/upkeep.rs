@@ -1,0 +1,154 @@
+//! What a store does by itself, in steps: checkpoints, sweeping, growth and periodic snapshots.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, UNIX_EPOCH};
+
+use super::sweeper::{Sweep, Sweeper};
+use super::{Engine, Ticket};
+use crate::model::{ErrorKind, Result};
+
+const SECOND: Duration = Duration::from_secs(1);
+/// How long waiting commits are left alone when nothing else wakes them.
+const PATIENCE: Duration = Duration::from_millis(50);
+const GROW_BELOW_FREE_PERCENT: u64 = 15;
+const WARN_BELOW_FREE_PERCENT: u64 = 10;
+const PERIODIC_PREFIX: &str = "auto-";
+/// The end of the year 9999, after which a date has no name.
+const LAST_DATE_MS: u64 = 253_402_300_799_000;
+
+/// Its times are the store's uptime.
+#[derive(Default)]
+pub struct Upkeep {
+    sweeper: Sweeper,
+    sweeping: bool,
+    last_sweep: Duration,
+    last_checkpoint: Duration,
+    last_second: Duration,
+    last_snapshot_attempt: Option<Duration>,
+    blocked_since: Option<Duration>,
+    warned_of_space: bool,
+}
+
+impl Upkeep {
+    /// Does what is most urgent. Returns how long there is nothing more to do, unless it is notified.
+    pub fn step(&mut self, engine: &Engine) -> Result<Duration> {
+        let (storage, options) = (&engine.storage, engine.options());
+        storage.pager.device.check_writable()?;
+        let now = storage.time.uptime();
+        let until = |last: Duration, interval: Duration| interval.saturating_sub(now.saturating_sub(last));
+        if until(self.last_second, SECOND).is_zero() {
+            self.last_second = now;
+            storage.sample_rates();
+            self.take_periodic_snapshot(engine, now);
+        }
+        if storage.demands.reclaim.load(SeqCst) {
+            self.reclaim(engine)?;
+            return Ok(Duration::ZERO);
+        }
+        if until(self.last_checkpoint, options.checkpoint_interval).is_zero() {
+            storage.demands.growth_failed.store(false, SeqCst);
+            // If the wall clock is set back while the store is down, keys gain no more time than this.
+            if storage.has_deadlines() {
+                storage.sync(Ticket::of_time(storage.time.now_ms()))?;
+            }
+            self.checkpoint(engine)?;
+        } else if storage.demands.checkpoint.load(SeqCst) {
+            self.checkpoint(engine)?;
+        }
+        if self.sweeping || until(self.last_sweep, options.sweep_interval).is_zero() {
+            self.sweeping = self.sweep(engine)? != Sweep::Done;
+            self.last_sweep = now;
+            return Ok(Duration::ZERO);
+        }
+
+        let since = storage.demands.blocked.load(SeqCst).then(|| self.blocked_since.unwrap_or(now));
+        self.blocked_since = since.filter(|&since| !until(since, PATIENCE).is_zero());
+        if since.is_some() && self.blocked_since.is_none() {
+            storage.release_waiters();
+        }
+        let timers = [
+            until(self.last_second, SECOND),
+            until(self.last_sweep, options.sweep_interval),
+            until(self.last_checkpoint, options.checkpoint_interval),
+        ];
+        Ok(timers
+            .into_iter()
+            .fold(self.blocked_since.map_or(SECOND, |since| until(since, PATIENCE)), Duration::min))
+    }
+
+    fn checkpoint(&mut self, engine: &Engine) -> Result<()> {
+        let storage = &engine.storage;
+        storage.checkpoint()?;
+        (self.last_checkpoint, self.blocked_since) = (storage.time.uptime(), None);
+        if storage.free_percent() < GROW_BELOW_FREE_PERCENT {
+            storage.grow_by_itself();
+        }
+        let free = storage.free_percent();
+        if free < WARN_BELOW_FREE_PERCENT && !self.warned_of_space {
+            tracing::warn!(
+                "the store is nearly full: {free}% of it is free; delete keys, or run \"jubectl grow\""
+            );
+        }
+        self.warned_of_space =
+            free < WARN_BELOW_FREE_PERCENT || self.warned_of_space && free < GROW_BELOW_FREE_PERCENT;
+        Ok(())
+    }
+
+    fn sweep(&mut self, engine: &Engine) -> Result<Sweep> {
+        match self.sweeper.step(engine) {
+            Ok(Sweep::Blocked) => self.checkpoint(engine).map(|()| Sweep::Blocked),
+            // Expired keys are absent whether or not they can be swept.
+            Err(error) if !matches!(error.kind(), ErrorKind::ReadOnly | ErrorKind::Busy) => {
+                tracing::debug!("the sweeper gave up a pass: {error}");
+                Ok(Sweep::Done)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Gets back all the space that can be had, for a commit that would otherwise be refused.
+    fn reclaim(&mut self, engine: &Engine) -> Result<()> {
+        let storage = &engine.storage;
+        // The pass under way may have gone by keys that have expired since.
+        for _ in 0..1 + usize::from(std::mem::take(&mut self.sweeping)) {
+            while self.sweep(engine)? != Sweep::Done {}
+        }
+        let size = storage.version().superblock.file_pages;
+        self.checkpoint(engine)?;
+        if storage.version().superblock.file_pages == size {
+            storage.grow_by_itself();
+        }
+        storage.demands.reclaim.store(false, SeqCst);
+        storage.demands.reclaims_done.fetch_add(1, SeqCst);
+        storage.release_waiters();
+        Ok(())
+    }
+
+    fn take_periodic_snapshot(&mut self, engine: &Engine, uptime: Duration) {
+        let (storage, options) = (&engine.storage, engine.options());
+        let Some(interval) = options.snapshot_interval else { return };
+        let snapshots = storage.version().snapshots.clone();
+        let mut periodic: Vec<_> =
+            snapshots.iter().filter(|(name, _)| name.starts_with(PERIODIC_PREFIX)).collect();
+        periodic.sort_by_key(|(_, record)| record.generation);
+        let now_ms = storage.time.now_ms();
+        let age = periodic
+            .last()
+            .map(|(_, newest)| Duration::from_millis(now_ms.saturating_sub(newest.created_at_ms)));
+        let since_attempt = self.last_snapshot_attempt.map(|last| uptime.saturating_sub(last));
+        if age.into_iter().chain(since_attempt).any(|elapsed| elapsed < interval) {
+            return;
+        }
+        self.last_snapshot_attempt = Some(uptime);
+        let surplus = (periodic.len() + 1).saturating_sub(options.snapshots_kept as usize);
+        let moment = UNIX_EPOCH + Duration::from_millis(now_ms.min(LAST_DATE_MS));
+        let taken = storage
+            .create_snapshot(&format!("{PERIODIC_PREFIX}{}", humantime::format_rfc3339_seconds(moment)))
+            .and_then(|_| {
+                periodic.iter().take(surplus).try_for_each(|(name, _)| storage.drop_snapshot(name))
+            });
+        if let Err(error) = taken {
+            tracing::warn!("the periodic snapshot failed: {error}");
+        }
+    }
+}
