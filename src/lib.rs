@@ -1,5 +1,5 @@
 //! Jube: a transactional key-value store in one preallocated file.
-
+pub mod admin;
 #[cfg(feature = "client")]
 mod client;
 mod clock;
@@ -12,11 +12,11 @@ mod generated;
 pub mod human;
 mod model;
 mod storage;
+mod store;
 mod sync;
 mod txn;
 #[cfg(any(feature = "client", feature = "server"))]
 mod wire;
-
 #[cfg(feature = "client")]
 pub use client::{Client, ClientOptions, DEFAULT_ADDR};
 pub use db::{Db, Keys, Scan, ScanOptions, SetOptions, Snapshot, Transaction, Txn, Watch};
@@ -25,3 +25,4 @@ pub use model::{
     Layout, Manifest, Options, ReadMode, Record, RecordRef, Region, RegionUse, Reply, Result, Revision, Row,
     Shares, SnapshotInfo, Validation, Value, ValueRef, ValueType, WatchEvent,
 };
+pub use store::Store;

@@ -1,0 +1,128 @@
+//! The engine, as the handle that `Store` and `Client` share sees it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::threads::Running;
+use crate::db::{Backend, ViewBackend, WatchBackend};
+use crate::model::{AdminReply, AdminRequest, KeyRange, Reply, Request, Result, Revision, WatchEvent};
+use crate::storage::version::read_manifest;
+use crate::txn::{Engine, Feed, StopOnPanic, View};
+
+const PROGRESS_EVERY: Duration = Duration::from_secs(1);
+
+pub struct Local(Arc<Running>);
+
+impl Local {
+    pub fn start(engine: Engine) -> Result<Self> {
+        Ok(Self(Arc::new(Running::start(engine)?)))
+    }
+
+    pub fn engine(&self) -> &Arc<Engine> {
+        &self.0.engine
+    }
+
+    pub fn close(&self) -> Result<()> {
+        self.0.close()
+    }
+
+    pub fn pin(&self, snapshot: Option<&str>) -> Result<View> {
+        let _guard = StopOnPanic(&self.engine().storage);
+        self.engine().storage.pin(snapshot)
+    }
+}
+
+impl Backend for Local {
+    fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()> {
+        self.engine().run(request, None, reply)
+    }
+
+    fn admin(&self, request: AdminRequest) -> Result<AdminReply> {
+        let storage = &self.engine().storage;
+        let _guard = StopOnPanic(storage);
+        storage.check_open()?;
+        let done = |()| AdminReply::Done(storage.version().superblock.tail.revision);
+        Ok(match request {
+            AdminRequest::Info => AdminReply::Info(self.engine().info().into()),
+            AdminRequest::Manifest => {
+                let version = storage.version();
+                AdminReply::Manifest(read_manifest(&storage.pager, &version.superblock)?.into())
+            }
+            AdminRequest::Checkpoint => AdminReply::Done(storage.checkpoint()?),
+            AdminRequest::Validate => {
+                return Err(crate::Error::new(
+                    crate::ErrorKind::Unsupported,
+                    "validation is not supported yet",
+                ));
+            }
+            AdminRequest::Grow(size) => storage.grow(size).map(done)?,
+            AdminRequest::CreateSnapshot(name) => AdminReply::Done(storage.create_snapshot(&name)?),
+            AdminRequest::ListSnapshots => AdminReply::Snapshots(storage.list_snapshots()?),
+            AdminRequest::DropSnapshot(name) => storage.drop_snapshot(&name).map(done)?,
+            AdminRequest::Rollback(name) => AdminReply::Done(storage.rollback(&name)?),
+        })
+    }
+
+    fn view(&self, snapshot: Option<&str>) -> Result<Box<dyn ViewBackend>> {
+        Ok(Box::new(LocalView { view: self.pin(snapshot)?, running: self.0.clone() }))
+    }
+
+    fn watch(&self, range: KeyRange, after: Option<Revision>) -> Result<Box<dyn WatchBackend>> {
+        let feed = self.engine().feed(range, after)?;
+        let last_event = self.engine().storage.time.uptime();
+        Ok(Box::new(LocalWatch { feed, ready: VecDeque::new(), last_event, running: self.0.clone() }))
+    }
+}
+
+struct LocalView {
+    view: View,
+    running: Arc<Running>,
+}
+
+impl ViewBackend for LocalView {
+    fn revision(&self) -> Revision {
+        self.view.revision()
+    }
+
+    fn keys(&self) -> u64 {
+        self.view.keys()
+    }
+
+    fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()> {
+        self.running.engine.run(request, Some(self.view.clone()), reply)
+    }
+}
+
+struct LocalWatch {
+    feed: Feed,
+    ready: VecDeque<WatchEvent>,
+    last_event: Duration,
+    running: Arc<Running>,
+}
+
+impl WatchBackend for LocalWatch {
+    fn next(&mut self, timeout: Duration) -> Result<Option<WatchEvent>> {
+        let storage = &self.running.engine.storage;
+        let deadline = storage.time.uptime().saturating_add(timeout);
+        loop {
+            let (seen, now) = (storage.events.signal.count(), storage.time.uptime());
+            if let Some(event) = self.ready.pop_front() {
+                self.last_event = now;
+                return Ok(Some(event));
+            }
+            let mut events = Vec::new();
+            let more = self.feed.poll(&mut events)?;
+            self.ready = events.into();
+            let mark_due = self.last_event + PROGRESS_EVERY;
+            if self.ready.is_empty() && now >= mark_due {
+                self.ready.push_back(WatchEvent::Progress(self.feed.position()));
+            } else if self.ready.is_empty() && !more {
+                if now >= deadline {
+                    return Ok(None);
+                }
+                storage.events.signal.wait(seen, deadline.min(mark_due) - now);
+            }
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! The embedded store: an engine on a real file, with the threads that keep it going.
+
+mod backend;
+mod check;
+mod threads;
+
+use std::ops::Deref;
+use std::path::Path;
+use std::sync::Arc;
+
+use backend::Local;
+pub(crate) use check::{check_layout, check_options};
+
+use crate::clock::{Clock, SystemClock};
+use crate::db::Db;
+use crate::disk::{FileDisk, NewFile};
+use crate::format::{Header, Identity};
+use crate::model::{ErrorKind, Layout, Options, ReadMode, Result};
+use crate::storage::{Storage, recovery};
+use crate::txn::Engine;
+
+/// A store in a file, opened by this process. It has all the methods of [`Db`].
+///
+/// Clones share the store, and can be used from any thread. When the last one is dropped, with every
+/// scan, snapshot and watch made from it, the store checkpoints and closes.
+///
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("data.jube");
+/// let store = jube::Store::open(path)?;
+/// store.set("greeting", "hello")?;
+/// assert_eq!(store.get("greeting")?, Some("hello".into()));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone)]
+pub struct Store {
+    db: Db,
+    local: Arc<Local>,
+}
+
+impl Store {
+    /// Opens the store at `path` with the default options, creating it if it is absent.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_with(path, &Options::default())
+    }
+
+    /// Opens the store at `path`, and recovers it if it was not closed.
+    pub fn open_with(path: impl AsRef<Path>, options: &Options) -> Result<Self> {
+        let path = path.as_ref();
+        check_options(options)?;
+        if options.create && path.symlink_metadata().is_err() {
+            // If another process was quicker, one of the two finds the file in use.
+            Self::create(path, &options.layout).or_else(|error| {
+                if error.kind() == ErrorKind::AlreadyExists { Ok(()) } else { Err(error) }
+            })?;
+        }
+        let open = || {
+            Storage::open(
+                Arc::new(FileDisk::open(path, options.read_mode)?),
+                Arc::new(SystemClock),
+                options.clone(),
+            )
+        };
+        let storage = open().map_err(|error| error.about(path.display()))?;
+        let local = Arc::new(Local::start(Engine::new(storage))?);
+        Ok(Self { db: Db::new(local.clone()), local })
+    }
+
+    /// Makes an empty store at `path`, where nothing may be yet. It appears whole or not at all.
+    pub fn create(path: impl AsRef<Path>, layout: &Layout) -> Result<()> {
+        let path = path.as_ref();
+        check_layout(layout)?;
+        let header = Header::plan(layout, Identity::random(SystemClock.wall_micros() / 1000)?)?;
+        let file = NewFile::create(path, false)?;
+        recovery::create(Arc::new(file.disk(ReadMode::Pread)?), header)
+            .map_err(|error| error.about(path.display()))?;
+        file.publish()
+    }
+
+    /// Checkpoints and releases the file now, and reports a failure, which dropping cannot. Clones that
+    /// are still about get [`ErrorKind::Busy`] from then on.
+    pub fn close(self) -> Result<()> {
+        self.local.close()
+    }
+}
+
+#[cfg(feature = "server")]
+impl Store {
+    pub(crate) fn engine(&self) -> &Arc<Engine> {
+        self.local.engine()
+    }
+
+    pub(crate) fn admin(&self, request: crate::model::AdminRequest) -> Result<crate::model::AdminReply> {
+        crate::db::Backend::admin(&*self.local, request)
+    }
+
+    pub(crate) fn view(&self, snapshot: Option<&str>) -> Result<crate::txn::View> {
+        self.local.pin(snapshot)
+    }
+}
+
+impl Deref for Store {
+    type Target = Db;
+
+    fn deref(&self) -> &Db {
+        &self.db
+    }
+}
+
+impl std::fmt::Debug for Store {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.debug_struct("Store").finish_non_exhaustive()
+    }
+}
