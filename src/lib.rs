@@ -11,12 +11,16 @@ mod generated;
 #[doc(hidden)]
 pub mod human;
 mod model;
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub mod server;
 mod storage;
 mod store;
 mod sync;
 mod txn;
 #[cfg(any(feature = "client", feature = "server"))]
 mod wire;
+
 #[cfg(feature = "client")]
 pub use client::{Client, ClientOptions, DEFAULT_ADDR};
 pub use db::{Db, Keys, Scan, ScanOptions, SetOptions, Snapshot, Transaction, Txn, Watch};

@@ -1,0 +1,237 @@
+//! Keeps connections' buffers within their part of `memory_limit`.
+//!
+//! A connection can always have a few KiB. While the total is low it can have much more without asking.
+//! For anything beyond that it queues for a [`Claim`]. Requests and replies queue apart, so that a
+//! request never waits behind another for its reply, and so do huge and middling sizes, so that
+//! huge frames always leave room.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::doorbell::Callback;
+use crate::model::Options;
+use crate::model::limits::SCAN_PAGE_BYTES;
+use crate::sync::{Mutex, Unpoisoned};
+
+/// The most that is read at once.
+pub const READ_BYTES: usize = 64 << 10;
+
+/// A connection with more than this unsent has no more of its requests run.
+const MAX_UNSENT_BYTES: usize = 1 << 20;
+
+/// What a connection may buffer without a claim.
+#[derive(Clone, Copy)]
+pub struct Room {
+    pub input: usize,
+    pub reply: usize,
+    /// It runs requests while no more than this is unsent.
+    pub unsent: usize,
+    /// Whether that holds even when its client is not reading.
+    pub tolerates_backlog: bool,
+}
+
+pub struct Budget {
+    memory_limit: usize,
+    frame_limit: usize,
+    unclaimed: AtomicUsize,
+    /// For middling sizes, then for huge ones.
+    requests: [Arc<Pool>; 2],
+    replies: [Arc<Pool>; 2],
+}
+
+impl Budget {
+    pub fn new(options: &Options) -> Self {
+        let memory_limit = options.memory_limit as usize;
+        let pools = |shares: [usize; 2]| shares.map(|share| Arc::new(Pool::new(memory_limit / share)));
+        Self {
+            memory_limit,
+            frame_limit: options.frame_limit(),
+            unclaimed: AtomicUsize::new(0),
+            requests: pools([16, 16]),
+            replies: pools([8, 16]),
+        }
+    }
+
+    #[inline]
+    pub fn room(&self, connections: impl FnOnce() -> usize) -> Room {
+        let (used, capacity) = (self.unclaimed.load(Relaxed), self.memory_limit / 16);
+        if used >= capacity {
+            let least = (capacity / connections().max(1)).clamp(512, 4096);
+            return Room { input: least, reply: least, unsent: least, tolerates_backlog: false };
+        }
+        Room {
+            input: READ_BYTES,
+            reply: (SCAN_PAGE_BYTES + READ_BYTES).min(self.frame_limit),
+            unsent: MAX_UNSENT_BYTES,
+            tolerates_backlog: used < capacity / 2,
+        }
+    }
+
+    /// Records that a connection now buffers `bytes` without a claim, and no longer `counted`.
+    #[inline]
+    pub fn recount_unclaimed(&self, counted: &mut usize, bytes: usize) {
+        if *counted != bytes {
+            self.unclaimed.fetch_add(bytes.wrapping_sub(std::mem::replace(counted, bytes)), Relaxed);
+        }
+    }
+
+    pub fn claim_for_request(&self, bytes: usize, callback: Callback) -> Claim {
+        self.requests[usize::from(bytes > self.middling())].claim(bytes, callback)
+    }
+
+    pub fn claim_for_reply(&self, bytes: usize, callback: Callback) -> Claim {
+        self.replies[usize::from(bytes > self.middling())].claim(bytes, callback)
+    }
+
+    /// The limit to try next, for a reply of unknown size that passed `limit`.
+    pub fn next_reply_limit(&self, limit: usize) -> usize {
+        let steps = [READ_BYTES, self.middling(), 4 * self.middling()];
+        steps.into_iter().find(|&step| step > limit).unwrap_or(usize::MAX).min(self.frame_limit)
+    }
+
+    fn middling(&self) -> usize {
+        self.memory_limit / 48
+    }
+}
+
+/// Bytes that are granted in the order asked. A claim larger than the pool gets it alone.
+struct Pool {
+    capacity: usize,
+    state: Mutex<PoolState>,
+}
+
+#[derive(Default)]
+struct PoolState {
+    granted: usize,
+    next_number: u64,
+    queue: BTreeMap<u64, Waiter>,
+}
+
+struct Waiter {
+    bytes: usize,
+    since: Instant,
+    callback: Callback,
+}
+
+impl Pool {
+    fn new(capacity: usize) -> Self {
+        Self { capacity, state: Mutex::default() }
+    }
+
+    fn claim(self: &Arc<Self>, bytes: usize, callback: Callback) -> Claim {
+        let mut state = self.state.lock().unpoisoned();
+        let number = state.next_number;
+        state.next_number += 1;
+        let granted = state.queue.is_empty() && self.fits(state.granted, bytes);
+        if granted {
+            state.granted += bytes;
+        } else {
+            state.queue.insert(number, Waiter { bytes, since: Instant::now(), callback });
+        }
+        Claim { pool: self.clone(), number, bytes, granted }
+    }
+
+    fn fits(&self, granted: usize, bytes: usize) -> bool {
+        granted == 0 || granted + bytes <= self.capacity
+    }
+
+    fn grant_what_fits(&self, state: &mut PoolState) {
+        while let Some(first) = state.queue.first_entry()
+            && self.fits(state.granted, first.get().bytes)
+        {
+            let waiter = first.remove();
+            state.granted += waiter.bytes;
+            waiter.callback.call();
+        }
+    }
+}
+
+/// Memory, or a place in the queue for it, until dropped.
+pub struct Claim {
+    pool: Arc<Pool>,
+    number: u64,
+    bytes: usize,
+    granted: bool,
+}
+
+impl Claim {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// As last seen by `waiting`.
+    pub fn is_granted(&self) -> bool {
+        self.granted
+    }
+
+    /// How long it has waited so far; `None` once it is granted.
+    pub fn waiting(&mut self) -> Option<Duration> {
+        if self.granted {
+            return None;
+        }
+        let waited =
+            self.pool.state.lock().unpoisoned().queue.get(&self.number).map(|waiter| waiter.since.elapsed());
+        self.granted = waited.is_none();
+        waited
+    }
+
+    /// Whether some claim has waited that long for the memory that this one draws on.
+    pub fn has_kept_waiting(&self, patience: Duration) -> bool {
+        let state = self.pool.state.lock().unpoisoned();
+        state.queue.first_key_value().is_some_and(|(_, first)| first.since.elapsed() >= patience)
+    }
+
+    /// Gives back the part of a granted claim that is above `bytes`.
+    pub fn shrink_to(&mut self, bytes: usize) {
+        let spare = self.bytes.saturating_sub(bytes);
+        self.bytes -= spare;
+        let mut state = self.pool.state.lock().unpoisoned();
+        state.granted -= spare;
+        self.pool.grant_what_fits(&mut state);
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let mut state = self.pool.state.lock().unpoisoned();
+        if state.queue.remove(&self.number).is_none() {
+            state.granted -= self.bytes;
+        }
+        self.pool.grant_what_fits(&mut state);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::doorbell::Doorbell;
+    use super::*;
+
+    #[test]
+    fn claims_are_granted_in_order_and_huge_ones_leave_room() {
+        let poll = mio::Poll::new().unwrap();
+        let doorbell = Arc::new(Doorbell::new(poll.registry()).unwrap());
+        let budget = Budget::new(&Options::default());
+        let claim = |mib: usize, slot| {
+            budget.claim_for_request(mib << 20, Callback { doorbell: doorbell.clone(), slot })
+        };
+
+        let [mut first, mut whole, mut last, mut middling] =
+            [claim(8, 0), claim(64, 1), claim(8, 2), claim(1, 3)];
+        let granted =
+            [&mut first, &mut whole, &mut last, &mut middling].map(|claim| claim.waiting().is_none());
+        assert_eq!(granted, [true, false, false, true]);
+        assert!(first.has_kept_waiting(Duration::ZERO) && !middling.has_kept_waiting(Duration::ZERO));
+
+        drop(first);
+        assert_eq!((doorbell.take_called(), whole.waiting()), (vec![1], None));
+        let abandoned = claim(64, 4);
+        whole.shrink_to(8 << 20);
+        assert_eq!((doorbell.take_called(), last.waiting()), (vec![2], None));
+
+        drop((abandoned, whole, last));
+        assert_eq!(claim(64, 5).waiting(), None);
+    }
+}

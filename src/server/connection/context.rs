@@ -1,0 +1,76 @@
+//! What a worker lends to the connection whose turn it is.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use crate::model::Reply;
+use crate::server::budget::Room;
+use crate::server::doorbell::{Callback, Doorbell};
+use crate::server::settings::Policy;
+use crate::server::shared::Shared;
+use crate::sync::Unpoisoned;
+use crate::txn::{Engine, Ticket};
+use crate::wire::Encoder;
+
+pub struct Context {
+    pub shared: Arc<Shared>,
+    pub policy: Arc<Policy>,
+    pub doorbell: Arc<Doorbell>,
+    /// The slot of the connection whose turn it is.
+    pub slot: usize,
+    /// When the round began.
+    pub now: Instant,
+    /// When the server was told to stop.
+    pub stopping: Option<Instant>,
+    /// The greatest ticket of this round that a reply waits for.
+    pub unsynced: Option<Ticket>,
+    pub(super) engine: Arc<Engine>,
+    pub(super) frame_limit: usize,
+    pub(super) room: Room,
+    pub(super) encoder: Encoder,
+    pub(super) reply: Reply,
+    /// Replies are built here, and need a buffer of their own only if they outlast the turn.
+    pub(super) spare_output: Vec<u8>,
+}
+
+impl Context {
+    pub fn new(shared: Arc<Shared>, doorbell: Arc<Doorbell>) -> Self {
+        let (engine, policy) = (shared.store.engine().clone(), shared.policy.lock().unpoisoned().clone());
+        Self {
+            policy,
+            doorbell,
+            slot: 0,
+            now: Instant::now(),
+            stopping: None,
+            unsynced: None,
+            frame_limit: engine.options().frame_limit(),
+            engine,
+            room: shared.budget.room(|| 0),
+            encoder: Encoder::default(),
+            reply: Reply::default(),
+            spare_output: Vec::new(),
+            shared,
+        }
+    }
+
+    pub(super) fn callback(&self) -> Callback {
+        Callback { doorbell: self.doorbell.clone(), slot: self.slot }
+    }
+}
+
+/// Why a connection cannot run more requests now.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pause {
+    /// It has no whole frame.
+    Input,
+    /// It has had its share of this round.
+    Turn,
+    /// Its replies have to leave first.
+    Output,
+    /// The engine has no room.
+    Engine,
+    /// It waits for a chore or for memory, and will be called back.
+    Callback,
+    /// It will run no more.
+    Closing,
+}

@@ -1,0 +1,268 @@
+//! One client's connection: its turns, its deadlines and its end.
+//!
+//! A request goes from `intake` through `session` and `transactions` to the engine, and its reply waits in `outbox`.
+//! A connection never blocks, and between turns holds no lock and only the bytes that it must.
+
+mod context;
+mod inbox;
+mod intake;
+mod outbox;
+mod session;
+mod transactions;
+mod watcher;
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use mio::event::Event;
+use mio::{Registry, Token};
+use tracing::{debug, warn};
+
+pub use self::context::Context;
+use self::context::Pause;
+use self::inbox::Inbox;
+use self::intake::{End, Intake};
+use self::outbox::Outbox;
+use self::session::Session;
+use super::net::Stream;
+use crate::model::{Error, ErrorKind};
+
+/// While others have waited this long for its memory, a client must move `MIN_PROGRESS` in each such time.
+const PATIENCE: Duration = Duration::from_secs(1);
+const MIN_PROGRESS: u64 = 64 << 10;
+
+/// How long a stopping server goes on reading from a client that never pauses.
+const LAST_READS: Duration = Duration::from_secs(1);
+
+/// Input that meets a closed socket resets the connection, and may destroy replies on their way. So
+/// the socket stays open until the client has been quiet for a moment, or for `MAX_LINGER`.
+const QUIET: Duration = Duration::from_millis(50);
+const MAX_LINGER: Duration = Duration::from_secs(2);
+
+/// Memory is accounted in these steps, so that small requests touch no shared counter.
+const ACCOUNTING_BYTES: usize = 1024;
+
+/// What a connection needs after its turn.
+pub enum Next {
+    /// An event, a callback or a tick.
+    Sleep,
+    Again,
+    AwaitEngine,
+    Close,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Serving,
+    /// Sending its last replies.
+    Closing,
+    Lingering {
+        last_input: Instant,
+    },
+}
+
+pub struct Connection {
+    stream: Stream,
+    inbox: Inbox,
+    session: Session,
+    outbox: Outbox,
+    phase: Phase,
+    phase_since: Instant,
+    /// When the client last kept up, and the stream's count of bytes then.
+    kept_up: (Instant, u64),
+    /// The memory that the cache has made room for, and the part of it that is buffered without a claim.
+    charged: usize,
+    unclaimed: usize,
+}
+
+impl Connection {
+    pub fn new(stream: Stream, cx: &Context) -> Self {
+        Self {
+            stream,
+            inbox: Inbox::default(),
+            session: Session::new(cx.policy.admit(None)),
+            outbox: Outbox::default(),
+            phase: Phase::Serving,
+            phase_since: cx.now,
+            kept_up: (cx.now, 0),
+            charged: 0,
+            unclaimed: 0,
+        }
+    }
+
+    #[inline]
+    pub fn note(&mut self, event: &Event) {
+        self.stream.note(event);
+    }
+
+    pub fn peer(&self) -> String {
+        self.stream.peer()
+    }
+
+    /// Gives whether it has a deadline to check, and so needs a turn.
+    pub fn tick(&mut self) -> bool {
+        if self.outbox.claim().is_some() {
+            self.stream.assume_ready(); // The event comes only once much has left; this shows any progress.
+        }
+        self.phase != Phase::Serving
+            || self.is_stranger()
+            || self.session.is_watching()
+            || !self.inbox.bytes().is_empty()
+            || self.outbox.claim().is_some()
+    }
+
+    /// What has reached the socket by now counts as accepted.
+    pub fn prepare_to_stop(&mut self) -> bool {
+        self.stream.assume_ready();
+        true
+    }
+
+    /// Ends the connection if its access token has changed or gone. Gives whether it did.
+    pub fn review_grant(&mut self, cx: &mut Context) -> bool {
+        let revoked = self.session.grant.as_ref().is_some_and(|grant| !cx.policy.honours(grant));
+        if revoked {
+            let error =
+                Error::new(ErrorKind::Unauthorized, "the server's access tokens changed; connect again");
+            self.stop_serving(Some((0, error)), cx);
+        }
+        revoked
+    }
+
+    #[inline]
+    pub fn take_turn(
+        &mut self,
+        cx: &mut Context,
+        scratch: &mut [u8],
+        registry: &Registry,
+    ) -> io::Result<Next> {
+        cx.room = cx.shared.budget.room(|| cx.shared.connections());
+        let next = match self.phase {
+            Phase::Lingering { last_input } => self.linger(last_input, cx, scratch),
+            _ => self.serve(cx, scratch),
+        };
+        self.outbox.end_turn(cx);
+        let ((input, unclaimed_input), (output, unclaimed_output)) =
+            (self.inbox.memory(), self.outbox.memory());
+        let fixed = ACCOUNTING_BYTES + self.stream.memory();
+        self.account(fixed + input + output, unclaimed_input + unclaimed_output, cx);
+        self.stream.watch_for_room(registry, Token(cx.slot))?;
+        next
+    }
+
+    pub fn close(mut self, cx: &Context) {
+        self.account(0, 0, cx);
+    }
+
+    #[inline]
+    fn serve(&mut self, cx: &mut Context, scratch: &mut [u8]) -> io::Result<Next> {
+        if self.outbox.unsent() > 0 || !self.stream.is_flushed() {
+            self.outbox.flush(&mut self.stream, cx)?;
+        }
+        let pause =
+            if self.phase == Phase::Serving { self.run_requests(cx, scratch)? } else { Pause::Closing };
+        let made_room = self.outbox.flush(&mut self.stream, cx)?;
+        self.check_deadlines(cx)?;
+        Ok(match pause {
+            Pause::Closing if self.outbox.unsent() == 0 && self.stream.is_flushed() => {
+                self.stream.finish()?;
+                (self.phase, self.phase_since) = (Phase::Lingering { last_input: cx.now }, cx.now);
+                self.stream.assume_ready();
+                Next::Again
+            }
+            Pause::Turn => Next::Again,
+            Pause::Output if made_room => Next::Again,
+            Pause::Engine => Next::AwaitEngine,
+            _ if self.outbox.awaits_sync() => Next::AwaitEngine,
+            _ => Next::Sleep,
+        })
+    }
+
+    #[inline]
+    fn run_requests(&mut self, cx: &mut Context, scratch: &mut [u8]) -> io::Result<Pause> {
+        let may_read = cx.stopping.is_none_or(|since| cx.now - since < LAST_READS);
+        let mut intake = Intake { session: &mut self.session, outbox: &mut self.outbox, cx, spent: 0 };
+        let last_word = match intake.run(&mut self.stream, &mut self.inbox, scratch, may_read) {
+            Ok(Pause::Input) if cx.stopping.is_some() => {
+                Some((0, Error::new(ErrorKind::Busy, "the server is shutting down; try again later")))
+            }
+            Ok(Pause::Input) if self.session.grant.is_none() && self.is_overdue(cx) => {
+                let message =
+                    format!("no access token came within {:?} (auth_timeout)", cx.policy.auth_timeout);
+                Some((0, Error::new(ErrorKind::Unauthorized, message)))
+            }
+            Ok(Pause::Input) => {
+                return Ok(self.session.advance_watch(&mut self.outbox, cx).unwrap_or(Pause::Input));
+            }
+            Ok(pause) => return Ok(pause),
+            Err(End::Finished) => None,
+            Err(End::Refused(id, error)) => Some((id, error)),
+            Err(End::Failed(error)) => return Err(error),
+        };
+        self.stop_serving(last_word, cx);
+        Ok(Pause::Closing)
+    }
+
+    fn stop_serving(&mut self, last_word: Option<(u64, Error)>, cx: &mut Context) {
+        if let Some((id, error)) = last_word.filter(|_| !self.stream.is_handshaking()) {
+            debug!("closing the connection of {}: {error}", self.peer());
+            self.outbox.push_error(id, &error, cx);
+        }
+        self.outbox.settle_reservation(cx);
+        (self.session, self.inbox) = Default::default();
+        (self.phase, self.phase_since) = (Phase::Closing, cx.now);
+    }
+
+    fn is_stranger(&self) -> bool {
+        self.session.grant.is_none() || self.stream.is_handshaking()
+    }
+
+    fn is_overdue(&self, cx: &Context) -> bool {
+        cx.now - self.phase_since > cx.policy.auth_timeout
+    }
+
+    /// The deadlines that end a connection without a word, because the client would not read one.
+    #[inline]
+    fn check_deadlines(&mut self, cx: &Context) -> io::Result<()> {
+        let timed_out = |cause| Err(io::Error::new(io::ErrorKind::TimedOut, cause));
+        if self.phase == Phase::Serving && self.is_stranger() && self.is_overdue(cx) {
+            return timed_out("it did not finish its greeting in time");
+        }
+        if self.phase == Phase::Closing && cx.now - self.phase_since > cx.policy.frame_timeout {
+            return timed_out("it did not take its last replies in time");
+        }
+        let claims = [self.inbox.unfilled_claim(), self.outbox.claim().filter(|_| self.stream.is_full())];
+        let mut held = claims.into_iter().flatten().filter(|claim| claim.is_granted()).peekable();
+        if held.peek().is_none() || self.stream.bytes_moved() - self.kept_up.1 >= MIN_PROGRESS {
+            self.kept_up = (cx.now, self.stream.bytes_moved());
+        } else if cx.now - self.kept_up.0 >= PATIENCE && held.any(|claim| claim.has_kept_waiting(PATIENCE)) {
+            warn!(
+                "{} stalled in a large frame while others waited for memory, and is disconnected",
+                self.peer()
+            );
+            return timed_out("it stalled");
+        }
+        Ok(())
+    }
+
+    fn linger(&mut self, last_input: Instant, cx: &Context, scratch: &mut [u8]) -> io::Result<Next> {
+        // Much may still be on its way to a client that has been slow to read.
+        let quiet = if self.stream.ever_filled() { MAX_LINGER } else { QUIET };
+        Ok(match self.stream.read(scratch)? {
+            None => Next::Close,
+            Some(_) if cx.now - self.phase_since > MAX_LINGER => Next::Close,
+            Some(0) if cx.now - last_input > quiet => Next::Close,
+            Some(0) => Next::Sleep,
+            Some(_) => {
+                self.phase = Phase::Lingering { last_input: cx.now };
+                Next::Again
+            }
+        })
+    }
+
+    #[inline]
+    fn account(&mut self, total: usize, unclaimed: usize, cx: &Context) {
+        let [total, unclaimed] = [total, unclaimed].map(|bytes| bytes - bytes % ACCOUNTING_BYTES);
+        cx.engine.memory().recharge(&mut self.charged, total);
+        cx.shared.budget.recount_unclaimed(&mut self.unclaimed, unclaimed);
+    }
+}

@@ -1,0 +1,173 @@
+//! Runs a connection's requests, one after another, as far as its access token allows.
+
+use std::sync::Arc;
+
+use super::context::{Context, Pause};
+use super::outbox::Outbox;
+use super::transactions::Transactions;
+use super::watcher::Watcher;
+use crate::format::WIRE_SCHEMA;
+use crate::model::{AdminReply, Error, ErrorKind, Result, Revision};
+use crate::server::chores::{Chore, Outcome, Promise};
+use crate::server::settings::Grant;
+use crate::wire::{self, Answer, Call, Command, Welcome};
+
+#[derive(Default)]
+pub struct Session {
+    /// `None` until the client has shown an access token.
+    pub grant: Option<Arc<Grant>>,
+    transactions: Transactions,
+    /// With the id of its request.
+    chore: Option<(u64, Promise)>,
+    watcher: Option<Box<Watcher>>,
+}
+
+impl Session {
+    pub fn new(grant: Option<Arc<Grant>>) -> Self {
+        Self { grant, ..Self::default() }
+    }
+
+    pub fn is_watching(&self) -> bool {
+        self.watcher.is_some()
+    }
+
+    /// Answers the last request if it was a chore that has ended. Gives whether the next may run.
+    #[inline]
+    pub fn is_free(&mut self, outbox: &mut Outbox, cx: &mut Context) -> bool {
+        let Some((id, promise)) = &self.chore else { return true };
+        let (id, Some(outcome)) = (*id, promise.take()) else { return false };
+        self.chore = None;
+        match outcome.map(|outcome| self.answer_for(outcome, cx)) {
+            Ok(answer) => outbox.push_answer(id, &answer, cx),
+            Err(error) => outbox.push_error(id, &error, cx),
+        }
+        true
+    }
+
+    /// Gives a pause if the frame has to be handled again later. An `Err` ends the connection, and is
+    /// its last reply, with that id.
+    #[inline]
+    pub fn handle(
+        &mut self,
+        frame: &[u8],
+        outbox: &mut Outbox,
+        cx: &mut Context,
+    ) -> Result<Option<Pause>, (u64, Error)> {
+        if self.watcher.take().is_some() {
+            outbox.settle_reservation(cx);
+        }
+        let (id, call) = wire::decode_request(frame, cx.frame_limit);
+        let handled = match call {
+            Ok(Call::Txn { mut request, view }) => {
+                self.grant.as_ref().ok_or_else(token_needed).and_then(|grant| {
+                    grant.check_txn(&request)?;
+                    if let Some(token) = &mut request.token {
+                        token.scope = grant.scope();
+                    }
+                    self.transactions.run(id, &request, view, outbox, cx)
+                })
+            }
+            Ok(Call::Command(command)) => self.run_command(id, command, outbox, cx).map(|()| None),
+            Err(_) if self.grant.is_none() => Err(token_needed()),
+            Err(error) => Err(error),
+        };
+        match handled {
+            Err(error) if self.grant.is_none() => Err((id, error)),
+            Err(error) => {
+                outbox.push_error(id, &error, cx);
+                outbox.settle_reservation(cx);
+                Ok(None)
+            }
+            Ok(pause) => Ok(pause),
+        }
+    }
+
+    fn run_command(
+        &mut self,
+        id: u64,
+        command: Command,
+        outbox: &mut Outbox,
+        cx: &mut Context,
+    ) -> Result<()> {
+        let answer = match (command, &self.grant) {
+            (Command::Hello { access_token }, _) => Answer::Hello(self.greet(access_token.as_deref(), cx)?),
+            (_, None) => return Err(token_needed()),
+            (Command::Admin(request), Some(grant)) => {
+                grant.check_admin(&request)?;
+                return self.start_chore(id, Chore::Admin(request), cx);
+            }
+            (Command::OpenView { snapshot }, Some(_)) => {
+                self.transactions.check_room_for_view()?;
+                return self.start_chore(id, Chore::OpenView(snapshot), cx);
+            }
+            (Command::CloseView(number), Some(_)) => {
+                self.transactions.close_view(number)?;
+                Answer::Admin(AdminReply::Done(Revision::default()))
+            }
+            (Command::Watch { range, after }, Some(grant)) => {
+                grant.check_range(range.start(), range.end())?;
+                let (watcher, start) = Watcher::start(id, range, after, cx)?;
+                self.watcher = Some(Box::new(watcher));
+                Answer::WatchStarted(start)
+            }
+        };
+        outbox.push_answer(id, &answer, cx);
+        Ok(())
+    }
+
+    /// A wrong token also takes away what an earlier one gave.
+    fn greet(&mut self, access_token: Option<&str>, cx: &Context) -> Result<Welcome> {
+        self.grant = cx.policy.admit(access_token);
+        match (&self.grant, access_token) {
+            (Some(_), _) => Ok(Welcome {
+                wire_schema: WIRE_SCHEMA,
+                max_frame_size: cx.frame_limit as u64,
+                retry_window: cx.engine.options().retry_window,
+            }),
+            (None, Some(_)) => {
+                Err(Error::new(ErrorKind::Unauthorized, "the server does not know this access token"))
+            }
+            (None, None) => Err(token_needed()),
+        }
+    }
+
+    fn start_chore(&mut self, id: u64, chore: Chore, cx: &Context) -> Result<()> {
+        self.chore = Some((id, cx.shared.chores.submit(chore, cx.callback())?));
+        Ok(())
+    }
+
+    fn answer_for(&mut self, outcome: Outcome, cx: &Context) -> Answer {
+        match outcome {
+            Outcome::Admin(mut reply) => {
+                if let AdminReply::Info(info) = &mut reply {
+                    info.connections = cx.shared.connections() as u64;
+                }
+                Answer::Admin(reply)
+            }
+            Outcome::View(view) => {
+                let sees_all = self.grant.as_ref().is_some_and(|grant| !grant.is_confined());
+                let (revision, keys) = (view.revision(), if sees_all { view.keys() } else { 0 });
+                Answer::View { view: self.transactions.keep_view(view), revision, keys }
+            }
+        }
+    }
+
+    /// Sends what the watch has to tell, if there is one, and gives what it waits for.
+    #[inline]
+    pub fn advance_watch(&mut self, outbox: &mut Outbox, cx: &mut Context) -> Option<Pause> {
+        let watcher = self.watcher.as_mut()?;
+        let error = match watcher.advance(outbox, cx) {
+            Ok(pause) => return Some(pause),
+            Err(error) => error,
+        };
+        outbox.push_error(watcher.id(), &error, cx);
+        outbox.settle_reservation(cx);
+        self.watcher = None;
+        None
+    }
+}
+
+#[cold]
+pub fn token_needed() -> Error {
+    Error::new(ErrorKind::Unauthorized, "this server needs an access token, and the client gave none")
+}

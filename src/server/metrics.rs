@@ -1,0 +1,140 @@
+//! The numbers behind `/metrics`.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, prometheus_text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+use crate::model::{ErrorKind, Info, RegionUse};
+use crate::txn::Event;
+
+pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
+
+/// What is counted as it happens. The rest is read from the store at each scrape.
+#[derive(Debug)]
+pub struct Metrics {
+    commit_seconds: Histogram,
+    sync_seconds: Histogram,
+    group_size: Histogram,
+    checkpoint_seconds: Histogram,
+    errors: Family<[(&'static str, String); 1], Counter>,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let latency = || Histogram::new(exponential_buckets(0.000_062_5, 2.0, 17));
+        Self {
+            commit_seconds: latency(),
+            sync_seconds: latency(),
+            group_size: Histogram::new(exponential_buckets(1.0, 2.0, 15)),
+            checkpoint_seconds: Histogram::new(exponential_buckets(0.004, 2.0, 16)),
+            errors: Family::default(),
+        }
+    }
+
+    pub fn note_commit(&self, took: Duration) {
+        self.commit_seconds.observe(took.as_secs_f64());
+    }
+
+    pub fn note_error(&self, kind: ErrorKind) {
+        self.errors.get_or_create(&[("code", format!("{kind:?}"))]).inc();
+    }
+
+    pub fn note_event(&self, event: &Event) {
+        match *event {
+            Event::Synced { took, transactions, bytes: 1.. } => {
+                self.sync_seconds.observe(took.as_secs_f64());
+                self.group_size.observe(transactions as f64);
+            }
+            Event::Checkpointed { took } => self.checkpoint_seconds.observe(took.as_secs_f64()),
+            _ => {}
+        }
+    }
+
+    pub fn render(self: &Arc<Self>, info: Info) -> String {
+        let mut registry = Registry::with_prefix("jube");
+        registry.register_collector(Box::new(Scrape { metrics: self.clone(), info }));
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &registry).expect("a string takes any text");
+        text
+    }
+}
+
+#[derive(Debug)]
+struct Scrape {
+    metrics: Arc<Metrics>,
+    info: Info,
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
+        let (metrics, info) = (&self.metrics, &self.info);
+        for (name, help, histogram) in [
+            ("commit_duration_seconds", "From a durable write's start to its sync.", &metrics.commit_seconds),
+            ("sync_duration_seconds", "Writing and syncing one group of the log.", &metrics.sync_seconds),
+            ("group_transactions", "Transactions that shared one sync.", &metrics.group_size),
+            ("checkpoint_duration_seconds", "One checkpoint.", &metrics.checkpoint_seconds),
+        ] {
+            put(&mut out, name, help, histogram)?;
+        }
+        put(&mut out, "errors", "Errors sent to clients.", &metrics.errors)?;
+        for (name, help, count) in counters(info) {
+            put(&mut out, name, help, &ConstCounter::new(count))?;
+        }
+        for (name, help, level) in gauges(info) {
+            put(&mut out, name, help, &ConstGauge::new(level as f64))?;
+        }
+        let mut by_region = |name, help, bytes: fn(&RegionUse) -> u64| {
+            let mut family = out.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            info.regions.iter().try_for_each(|region| {
+                let labels = [("region", region.name.as_str())];
+                ConstGauge::new(bytes(region) as f64).encode(family.encode_family(&labels)?)
+            })
+        };
+        by_region("region_size_bytes", "The size of a region; wal is the ring.", |region| region.bytes)?;
+        by_region("region_used_bytes", "The part of a region in use.", |region| region.used_bytes)
+    }
+}
+
+fn put(out: &mut DescriptorEncoder<'_>, name: &str, help: &str, metric: &impl EncodeMetric) -> fmt::Result {
+    metric.encode(out.encode_descriptor(name, help, None, metric.metric_type())?)
+}
+
+fn counters(info: &Info) -> impl IntoIterator<Item = (&str, &str, u64)> {
+    [
+        ("commits", "Transactions that changed something.", info.commits),
+        ("aborts", "Transactions that the store refused.", info.aborts),
+        ("cache_hits", "Pages found in the cache.", info.cache_hits),
+        ("cache_misses", "Pages read from the file.", info.cache_misses),
+        ("checkpoints", "Checkpoints completed.", info.checkpoints),
+        ("log_written_bytes", "Bytes written to the log.", info.log_bytes_written),
+        ("checkpoint_written_bytes", "Bytes written by checkpoints.", info.checkpoint_bytes_written),
+        ("swept_keys", "Expired keys removed.", info.swept_keys),
+    ]
+}
+
+fn gauges(info: &Info) -> impl IntoIterator<Item = (&str, &str, u64)> {
+    [
+        ("stopped", "1 once the store has stopped writing.", info.stopped.is_some().into()),
+        ("uptime_seconds", "Time since the store was opened.", info.uptime_ms / 1000),
+        ("connections", "Open connections.", info.connections),
+        ("keys", "Keys, with those expired and not yet swept.", info.keys),
+        ("snapshots", "Named snapshots.", info.snapshots),
+        ("last_revision", "The last commit.", info.last_revision.0),
+        ("checkpointed_revision", "The last commit that is in the tree.", info.checkpointed_revision.0),
+        ("checkpoint_running", "1 while a checkpoint is under way.", info.checkpoint_running.into()),
+        ("file_size_bytes", "The size of the file.", info.file_bytes),
+        ("file_free_bytes", "Room left for data.", info.free_bytes),
+        ("memory_limit_bytes", "The limit on cache, pending changes and buffers.", info.memory_limit),
+        ("cache_bytes", "Memory held by the cache.", info.cache_bytes),
+        ("pending_bytes", "Memory held by changes that await a checkpoint.", info.pending_bytes),
+    ]
+}

@@ -1,0 +1,7 @@
+//! Sockets, with TCP, TLS and Unix made alike. Nothing here knows the protocol or blocks.
+
+mod listener;
+mod stream;
+
+pub use listener::{Listener, Port};
+pub use stream::{Socket, Stream};

@@ -1,0 +1,15 @@
+//! What the operator decides: the config file, access tokens and certificates. Nothing here serves.
+
+mod access;
+mod address;
+mod config;
+mod document;
+mod policy;
+#[cfg(test)]
+mod tests;
+mod tls;
+
+pub use access::Grant;
+pub use address::Address;
+pub use config::Config;
+pub use policy::Policy;

@@ -1,0 +1,251 @@
+//! A worker: one epoll, and rounds in which every connection that can go on gets one bounded turn.
+//!
+//! The commits of a whole round ask for one sync.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, Sender, unbounded};
+use mio::{Events, Poll, Token};
+use slab::Slab;
+use tracing::{debug, warn};
+
+use super::budget::READ_BYTES;
+use super::connection::{Connection, Context, Next};
+use super::doorbell::Doorbell;
+use super::net::Stream;
+use super::shared::Shared;
+use crate::sync::Unpoisoned;
+
+/// How often deadlines are checked, while serving and while stopping.
+const TICK: Duration = Duration::from_millis(250);
+const STOPPING_TICK: Duration = Duration::from_millis(10);
+
+/// How long a stop waits for clients to take their replies.
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// After this many turns for one connection alone, the worker syncs that connection's commits itself.
+const LONE_TURNS: u32 = 16;
+
+pub enum Order {
+    Serve(Stream),
+    ReloadPolicy,
+    Stop,
+}
+
+#[derive(Clone)]
+pub struct WorkerHandle {
+    /// Bounded by the limit on connections.
+    orders: Sender<Order>,
+    pub doorbell: Arc<Doorbell>,
+}
+
+impl WorkerHandle {
+    pub fn send(&self, order: Order) {
+        let _ = self.orders.send(order); // A worker that has stopped needs no orders.
+        self.doorbell.ring();
+    }
+}
+
+struct Seat {
+    connection: Connection,
+    is_ready: bool,
+    awaits_engine: bool,
+}
+
+pub struct Worker {
+    index: usize,
+    poll: Poll,
+    orders: Receiver<Order>,
+    context: Context,
+    /// Connections read through this, so that an idle one needs no buffer.
+    scratch: Box<[u8]>,
+    seats: Slab<Seat>,
+    /// Slots, of which some may have been vacated since.
+    ready: Vec<usize>,
+    awaiting_engine: Vec<usize>,
+    engine_events_seen: u64,
+    /// The slot that was served last, and for how many turns in a row.
+    streak: (usize, u32),
+    next_tick: Instant,
+}
+
+impl Worker {
+    pub fn new(index: usize, shared: Arc<Shared>) -> io::Result<(Self, WorkerHandle)> {
+        let poll = Poll::new()?;
+        let doorbell = Arc::new(Doorbell::new(poll.registry())?);
+        let (sender, orders) = unbounded();
+        let worker = Self {
+            index,
+            poll,
+            orders,
+            context: Context::new(shared, doorbell.clone()),
+            scratch: vec![0; READ_BYTES].into(),
+            seats: Slab::new(),
+            ready: Vec::new(),
+            awaiting_engine: Vec::new(),
+            engine_events_seen: 0,
+            streak: (0, 0),
+            next_tick: Instant::now(),
+        };
+        Ok((worker, WorkerHandle { orders: sender, doorbell }))
+    }
+
+    pub fn run(mut self) {
+        let (mut events, mut round) = (Events::with_capacity(1024), Vec::new());
+        while !self.has_stopped() {
+            self.wait(&mut events);
+            self.serve_round(&mut round);
+            let is_alone = self.streak.1 >= LONE_TURNS && self.ready.is_empty();
+            if let Some(ticket) = self.context.unsynced.take_if(|_| is_alone) {
+                // No one else is kept waiting, and two wake-ups are saved. The replies report a failure.
+                let _ = self.context.shared.store.engine().wait(ticket);
+                self.heed_engine();
+                self.serve_round(&mut round);
+            }
+            if let Some(ticket) = self.context.unsynced.take() {
+                self.context.shared.store.engine().request_sync(ticket);
+            }
+        }
+        if !self.seats.is_empty() {
+            warn!("gave up on {} connections that had not taken their replies", self.seats.len());
+        }
+    }
+
+    fn has_stopped(&self) -> bool {
+        (self.context.stopping).is_some_and(|since| self.seats.is_empty() || since.elapsed() > STOP_TIMEOUT)
+    }
+
+    /// Sleeps until there is something to do, and marks the connections concerned as ready.
+    fn wait(&mut self, events: &mut Events) {
+        let doorbell = &self.context.doorbell;
+        let awaits_engine = self.ready.is_empty() && !self.awaiting_engine.is_empty();
+        let timeout =
+            if !self.ready.is_empty() || (awaits_engine && !doorbell.await_engine(self.engine_events_seen)) {
+                Some(Duration::ZERO)
+            } else {
+                (!self.seats.is_empty()).then(|| self.next_tick.saturating_duration_since(self.context.now))
+            };
+        match self.poll.poll(events, timeout) {
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => panic!("epoll failed: {error}"),
+            _ if awaits_engine => doorbell.stop_awaiting_engine(),
+            _ => {}
+        }
+        // Replies that a sync has released go out before new requests are read.
+        self.heed_engine();
+        for event in events.iter() {
+            if event.token() == Doorbell::TOKEN {
+                self.answer_doorbell();
+            } else if let Some(seat) = self.seats.get_mut(event.token().0) {
+                seat.connection.note(event);
+                self.mark_ready(event.token().0);
+            }
+        }
+    }
+
+    fn heed_engine(&mut self) {
+        self.context.now = Instant::now();
+        let events = self.context.doorbell.engine_events();
+        if std::mem::replace(&mut self.engine_events_seen, events) != events {
+            let mut awaiting = std::mem::take(&mut self.awaiting_engine);
+            for slot in awaiting.drain(..) {
+                if self.seats.get_mut(slot).is_some_and(|seat| std::mem::take(&mut seat.awaits_engine)) {
+                    self.mark_ready(slot);
+                }
+            }
+            self.awaiting_engine = awaiting;
+        }
+    }
+
+    fn answer_doorbell(&mut self) {
+        self.context.doorbell.take_called().into_iter().for_each(|slot| self.mark_ready(slot));
+        while let Ok(order) = self.orders.try_recv() {
+            match order {
+                Order::Serve(stream) => self.seat(stream),
+                Order::ReloadPolicy => {
+                    self.context.policy = self.context.shared.policy.lock().unpoisoned().clone();
+                    self.wake_each(Connection::review_grant);
+                }
+                Order::Stop => {
+                    self.context.stopping = Some(self.context.now);
+                    self.next_tick = self.context.now;
+                    self.wake_each(|connection, _| connection.prepare_to_stop());
+                }
+            }
+        }
+    }
+
+    fn seat(&mut self, stream: Stream) {
+        let slot = self.seats.vacant_key();
+        let registered = stream.register(self.poll.registry(), Token(slot));
+        let connection = Connection::new(stream, &self.context);
+        self.seats.insert(Seat { connection, is_ready: false, awaits_engine: false });
+        match registered {
+            Ok(()) => self.mark_ready(slot),
+            Err(error) => self.close(slot, Some(error)),
+        }
+    }
+
+    /// Gives a turn to each connection for which `needs_turn` says so.
+    fn wake_each(&mut self, needs_turn: impl Fn(&mut Connection, &mut Context) -> bool) {
+        for (slot, seat) in &mut self.seats {
+            if needs_turn(&mut seat.connection, &mut self.context)
+                && !std::mem::replace(&mut seat.is_ready, true)
+            {
+                self.ready.push(slot);
+            }
+        }
+    }
+
+    #[inline]
+    fn mark_ready(&mut self, slot: usize) {
+        if self.seats.get_mut(slot).is_some_and(|seat| !std::mem::replace(&mut seat.is_ready, true)) {
+            self.ready.push(slot);
+        }
+    }
+
+    fn serve_round(&mut self, round: &mut Vec<usize>) {
+        if self.context.now >= self.next_tick {
+            self.next_tick =
+                self.context.now + if self.context.stopping.is_some() { STOPPING_TICK } else { TICK };
+            self.wake_each(|connection, _| connection.tick());
+        }
+        std::mem::swap(round, &mut self.ready);
+        for slot in round.drain(..) {
+            self.serve(slot);
+        }
+    }
+
+    #[inline]
+    fn serve(&mut self, slot: usize) {
+        let Some(seat) = self.seats.get_mut(slot) else { return };
+        seat.is_ready = false;
+        self.streak = (slot, if self.streak.0 == slot { self.streak.1.saturating_add(1) } else { 0 });
+        self.context.slot = slot;
+        match seat.connection.take_turn(&mut self.context, &mut self.scratch, self.poll.registry()) {
+            Ok(Next::Sleep) => {}
+            Ok(Next::Again) => self.mark_ready(slot),
+            Ok(Next::AwaitEngine) => {
+                if !std::mem::replace(&mut seat.awaits_engine, true) {
+                    self.awaiting_engine.push(slot);
+                }
+            }
+            Ok(Next::Close) => self.close(slot, None),
+            Err(error) => self.close(slot, Some(error)),
+        }
+    }
+
+    fn close(&mut self, slot: usize, cause: Option<io::Error>) {
+        let seat = self.seats.remove(slot);
+        if seat.awaits_engine {
+            self.awaiting_engine.retain(|&other| other != slot);
+        }
+        if let Some(cause) = cause {
+            debug!("closed the connection of {}: {cause}", seat.connection.peer());
+        }
+        self.context.shared.loads[self.index].fetch_sub(1, Relaxed);
+        seat.connection.close(&self.context);
+    }
+}

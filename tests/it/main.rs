@@ -1,0 +1,6 @@
+//! Every integration test, in one binary so that it is linked once.
+
+#![allow(clippy::unwrap_used)]
+
+mod server;
+mod support;

@@ -1,0 +1,8 @@
+//! A real `jubed`, as its clients and its operator meet it.
+
+mod access;
+mod bounds;
+mod lifecycle;
+mod operations;
+mod protocol;
+mod watch;

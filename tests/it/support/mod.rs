@@ -1,0 +1,5 @@
+//! What the tests share.
+
+pub mod certificates;
+pub mod raw;
+pub mod server;

@@ -1,0 +1,141 @@
+//! A client that sends exactly the bytes that a test tells it to, and reads only when told.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use flatbuffers::{FlatBufferBuilder, UnionWIPOffset, WIPOffset};
+
+pub use self::generated::jube::wire;
+use super::server::{PATIENCE, Server};
+
+#[allow(unsafe_code, unsafe_op_in_unsafe_fn, unused, mismatched_lifetime_syntaxes)]
+#[allow(clippy::all, clippy::unwrap_used, clippy::undocumented_unsafe_blocks)]
+#[rustfmt::skip]
+#[path = "../../../src/generated/wire.rs"]
+mod generated;
+
+type Builder = FlatBufferBuilder<'static>;
+type Member = WIPOffset<UnionWIPOffset>;
+
+pub fn framed(payload: &[u8]) -> Vec<u8> {
+    [&(payload.len() as u32).to_le_bytes(), payload].concat()
+}
+
+fn message(id: u64, body_type: wire::Body, body: impl FnOnce(&mut Builder) -> Member) -> Vec<u8> {
+    let builder = &mut Builder::new();
+    let body = Some(body(builder));
+    let root = wire::Message::create(builder, &wire::MessageArgs { id, body_type, body });
+    wire::finish_message_buffer(builder, root);
+    framed(builder.finished_data())
+}
+
+/// A request with every field at its default.
+pub fn bare(id: u64, kind: wire::Body) -> Vec<u8> {
+    message(id, kind, |builder| {
+        let table = builder.start_table();
+        builder.end_table(table).as_union_value()
+    })
+}
+
+/// A transaction of one operation on the key with id 0.
+fn txn(
+    id: u64,
+    key: &[u8],
+    action_type: wire::Action,
+    action: impl FnOnce(&mut Builder) -> Member,
+) -> Vec<u8> {
+    message(id, wire::Body::TxnRequest, |builder| {
+        let (key, action) = (Some(builder.create_vector(key)), Some(action(builder)));
+        let key = wire::KeyEntry::create(builder, &wire::KeyEntryArgs { id: 0, mode: wire::Mode::RW, key });
+        let op = wire::Op::create(builder, &wire::OpArgs { action_type, action });
+        let (keys, ops) = (Some(builder.create_vector(&[key])), Some(builder.create_vector(&[op])));
+        wire::TxnRequest::create(builder, &wire::TxnRequestArgs { keys, ops, ..Default::default() })
+            .as_union_value()
+    })
+}
+
+pub fn get(id: u64, key: &str) -> Vec<u8> {
+    txn(id, key.as_bytes(), wire::Action::Get, |builder| {
+        wire::Get::create(builder, &wire::GetArgs { key: 0 }).as_union_value()
+    })
+}
+
+/// Adds 1 to the key that has the id `key_id`. Only 0 is declared.
+pub fn add(id: u64, key: impl AsRef<[u8]>, key_id: u32) -> Vec<u8> {
+    txn(id, key.as_ref(), wire::Action::Add, |builder| {
+        wire::Add::create(builder, &wire::AddArgs { key: key_id, delta: 1 }).as_union_value()
+    })
+}
+
+pub struct Raw(pub TcpStream);
+
+impl Raw {
+    pub fn connect(server: &Server) -> Self {
+        let socket = TcpStream::connect(server.addr()).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_write_timeout(Some(PATIENCE)).unwrap();
+        Self(socket)
+    }
+
+    pub fn send(&mut self, bytes: &[u8]) -> &mut Self {
+        self.0.write_all(bytes).unwrap();
+        self
+    }
+
+    /// The next reply, or `None` once the server has closed the connection.
+    pub fn next(&mut self) -> Option<Frame> {
+        let mut length = [0; 4];
+        if self.0.read(&mut length[..1]).unwrap() == 0 {
+            return None;
+        }
+        self.0.read_exact(&mut length[1..]).unwrap();
+        let mut payload = vec![0; u32::from_le_bytes(length) as usize];
+        self.0.read_exact(&mut payload).unwrap();
+        Some(Frame(payload))
+    }
+
+    #[track_caller]
+    pub fn receive(&mut self) -> Frame {
+        self.next().expect("the connection is open")
+    }
+
+    /// Expects an error and then the connection's end.
+    #[track_caller]
+    pub fn last_word(&mut self) -> (u64, wire::ErrorCode) {
+        let error = self.receive().error();
+        assert!(self.next().is_none());
+        error
+    }
+}
+
+pub struct Frame(pub Vec<u8>);
+
+impl Frame {
+    pub fn message(&self) -> wire::Message<'_> {
+        wire::root_as_message(&self.0).unwrap()
+    }
+
+    pub fn kind(&self) -> (u64, wire::Body) {
+        (self.message().id(), self.message().body_type())
+    }
+
+    #[track_caller]
+    pub fn error(&self) -> (u64, wire::ErrorCode) {
+        let error = self.message().body_as_error().expect("an error");
+        assert!(!error.message().unwrap().is_empty());
+        (self.message().id(), error.code())
+    }
+
+    /// The id and the first result of a transaction.
+    #[track_caller]
+    pub fn result(&self) -> (u64, wire::OpResult<'_>) {
+        let message = self.message();
+        let response = message.body_as_txn_response().unwrap_or_else(|| panic!("{message:?}"));
+        (message.id(), response.results().unwrap().get(0))
+    }
+
+    #[track_caller]
+    pub fn sum(&self) -> (u64, i64) {
+        (self.result().0, self.result().1.sum())
+    }
+}

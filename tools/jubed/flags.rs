@@ -1,0 +1,67 @@
+//! The command line, and how it overrides the config file.
+
+use std::path::PathBuf;
+
+use clap::Parser;
+use jube::human;
+use jube::server::{Address, Config};
+
+const EXAMPLES: &str = "\
+Examples:
+  jubed                                  Serve ./data.jube on 127.0.0.1:7457
+  jubed shop.jube --size 10GiB           Create the file at that size, if it is absent
+  jubed --listen unix:/run/jube.sock     Serve on a Unix socket
+  jubed --config /etc/jube/config.toml   See config.example.toml for every setting
+
+Environment:
+  JUBE_ACCESS_TOKENS   Access tokens, in the form of access_tokens_file
+  NO_COLOR             Turns colour off
+
+Signals:
+  SIGTERM, SIGINT   Answer what has arrived, checkpoint and stop
+  SIGHUP            Reload the log level, access tokens, certificate and limits on connections
+
+Exit codes: 0 stopped cleanly; 2 wrong usage; 3 damage, or not a Jube file; 4 anything else.";
+
+/// Serves a Jube store: a transactional key-value store in one file.
+#[derive(Parser)]
+#[command(name = "jubed", version, after_help = EXAMPLES)]
+pub struct Flags {
+    /// The store's file, created if absent [default: data.jube]
+    file: Option<PathBuf>,
+
+    /// Where to listen: HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:7457]
+    #[arg(long, value_name = "ADDR")]
+    listen: Vec<Address>,
+
+    /// The size of a new file [default: 1GiB]
+    #[arg(long, value_parser = human::size)]
+    size: Option<u64>,
+
+    /// Memory for the cache, pending changes and buffers together [default: 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = human::size)]
+    memory_limit: Option<u64>,
+
+    /// A config file, which these flags override
+    #[arg(long, value_name = "TOML")]
+    config: Option<PathBuf>,
+
+    /// Listen beyond loopback even without access tokens and TLS
+    #[arg(long)]
+    insecure: bool,
+}
+
+impl Flags {
+    /// Reads the config file anew.
+    pub fn config(&self) -> jube::Result<Config> {
+        let mut config = self.config.as_deref().map_or_else(|| Ok(Config::default()), Config::read)?;
+        config.file = self.file.clone().unwrap_or(config.file);
+        config.options.layout.size = self.size.unwrap_or(config.options.layout.size);
+        config.options.memory_limit = self.memory_limit.unwrap_or(config.options.memory_limit);
+        config.insecure |= self.insecure;
+        if !self.listen.is_empty() {
+            config.listen.clone_from(&self.listen);
+        }
+        Ok(config)
+    }
+}
