@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+pub use crate::model::units::Size;
 use crate::model::{Error, Quoted, Result};
 
 /// Reads a size in bytes: `4096`, `1g`, `512 MB`, `1.5GiB`. A lone `k`, `m`, `g` or `t` is binary, like

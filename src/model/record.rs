@@ -38,6 +38,13 @@ pub struct Record<V = Value> {
 /// A [`Record`] that borrows its value.
 pub type RecordRef<'a> = Record<ValueRef<'a>>;
 
+impl Record {
+    /// Borrows the record.
+    pub fn as_ref(&self) -> RecordRef<'_> {
+        self.with_value(self.value.as_ref())
+    }
+}
+
 impl<V> Record<V> {
     pub(crate) fn with_value<W>(&self, value: W) -> Record<W> {
         Record { value, revision: self.revision, expires_at_ms: self.expires_at_ms, flags: self.flags }

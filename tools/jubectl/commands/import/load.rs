@@ -1,0 +1,162 @@
+//! Writes an input's entries in order, in durable batches, while another thread parses ahead.
+//! However it ends, the user is told how far it got.
+
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::thread;
+use std::time::Duration;
+
+use jube::{Db, ErrorKind, SetOptions, Txn};
+
+use super::Tally;
+use crate::exchange::{Entry, Reader};
+use crate::failure::{Exit, Failure, Result};
+use crate::terminal::{Interrupt, Progress, words};
+
+pub const NOTHING: &str = "Nothing was imported.";
+
+/// With what each entry adds, a batch stays below half the smallest ring and the smallest frame limit.
+const BATCH_BYTES: usize = 768 << 10;
+const BATCH_ENTRIES: usize = 8192;
+const BATCHES_AHEAD: usize = 2;
+/// How soon Ctrl-C is noticed while the input is silent.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+enum Parsed {
+    Batch { entries: Vec<Entry>, bytes_read: u64 },
+    End { notes: Vec<String> },
+}
+
+pub fn load(
+    db: &Db,
+    name: &str,
+    length: Option<u64>,
+    interrupt: &Interrupt,
+    open: impl FnOnce() -> Result<Reader> + Send + 'static,
+) -> Result<Tally> {
+    let (sender, batches) = mpsc::sync_channel(BATCHES_AHEAD);
+    // Never joined, because it may be waiting on a pipe when the import ends.
+    thread::spawn(move || {
+        let last = open().and_then(|reader| parse(reader, &sender));
+        sender.send(last).ok()
+    });
+    let mut loader = Loader {
+        db,
+        name,
+        txn: Txn::new(),
+        most_at_once: BATCH_ENTRIES,
+        tally: Tally::default(),
+        last_line: 0,
+    };
+    match loader.drain(&batches, length, interrupt) {
+        Ok(notes) => Ok(Tally { notes, ..loader.tally }),
+        Err(failure) => Err(failure.and(loader.extent())),
+    }
+}
+
+fn parse(mut reader: Reader, sender: &SyncSender<Result<Parsed>>) -> Result<Parsed> {
+    loop {
+        let (mut entries, mut bytes) = (Vec::with_capacity(BATCH_ENTRIES), 0);
+        while entries.len() < BATCH_ENTRIES && bytes < BATCH_BYTES {
+            let Some(entry) = reader.next()? else { break };
+            bytes += entry.size();
+            entries.push(entry);
+        }
+        let bytes_read = reader.bytes_read();
+        if entries.is_empty() || sender.send(Ok(Parsed::Batch { entries, bytes_read })).is_err() {
+            return Ok(Parsed::End { notes: reader.notes() });
+        }
+    }
+}
+
+struct Loader<'a> {
+    db: &'a Db,
+    name: &'a str,
+    txn: Txn,
+    /// Halves when the store finds a transaction too large, and doubles again with each batch.
+    most_at_once: usize,
+    tally: Tally,
+    last_line: u64,
+}
+
+impl Loader<'_> {
+    fn drain(
+        &mut self,
+        batches: &Receiver<Result<Parsed>>,
+        length: Option<u64>,
+        interrupt: &Interrupt,
+    ) -> Result<Vec<String>> {
+        let progress = Progress::start("Importing");
+        loop {
+            let parsed = batches.recv_timeout(PATIENCE);
+            // Checked after the wait: Ctrl-C also ends a pipe's writer, which looks like the input's end.
+            interrupt.check()?;
+            let (entries, bytes_read) = match parsed {
+                Ok(parsed) => match parsed? {
+                    Parsed::Batch { entries, bytes_read } => (entries, bytes_read),
+                    Parsed::End { notes } => return Ok(notes),
+                },
+                Err(RecvTimeoutError::Timeout) => continue,
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(Failure::new(Exit::Other, "the parser stopped"));
+                }
+            };
+            self.commit(&entries)?;
+            progress.describe(format!("Imported {}", words::count(self.tally.keys, "key")));
+            progress.set(bytes_read, length.unwrap_or(0));
+        }
+    }
+
+    fn commit(&mut self, mut entries: &[Entry]) -> Result {
+        self.most_at_once = BATCH_ENTRIES.min(self.most_at_once * 2);
+        while !entries.is_empty() {
+            let (part, rest) = entries.split_at(entries.len().min(self.most_at_once));
+            match self.run(part) {
+                Ok(()) => entries = rest,
+                Err(error) if error.kind() == ErrorKind::TooLarge && part.len() > 1 => {
+                    self.most_at_once = part.len() / 2
+                }
+                Err(error) => return Err(self.refusal(error, part)),
+            }
+        }
+        Ok(())
+    }
+
+    fn run(&mut self, entries: &[Entry]) -> jube::Result<()> {
+        self.txn.clear();
+        for entry in entries {
+            let options = SetOptions::new().flags(entry.flags);
+            let options = entry.expires_at_ms.map_or(options, |time| options.expires_at_ms(time));
+            self.txn.set_with(&entry.key, entry.value.as_ref(), options);
+        }
+        self.db.run(&self.txn)?;
+        let now = words::now_ms();
+        self.tally.keys += entries.len() as u64;
+        self.tally.expired += entries.iter().filter(|entry| entry.has_expired(now)).count() as u64;
+        self.last_line = entries.last().map_or(self.last_line, |entry| entry.line);
+        Ok(())
+    }
+
+    fn refusal(&self, error: jube::Error, entries: &[Entry]) -> Failure {
+        let culprit =
+            error.op().and_then(|op| entries.get(op)).or(entries.first().filter(|_| entries.len() == 1));
+        let may_have_committed = matches!(error.kind(), ErrorKind::Io | ErrorKind::OutcomeUnknown);
+        let failure = Failure::from(error);
+        match culprit {
+            _ if may_have_committed => {
+                failure.and("One batch more than is counted below may have been written.")
+            }
+            Some(entry) => failure.about(format_args!("{}, line {}", self.name, entry.line)),
+            None => failure,
+        }
+    }
+
+    fn extent(&self) -> String {
+        match (self.tally.keys, self.last_line) {
+            (0, _) => NOTHING.to_owned(),
+            (keys, line) => format!(
+                "Imported so far: {}, up to and with line {line}. Importing all of it again is safe.",
+                words::count(keys, "key")
+            ),
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! `get`, `set`, `del`, `add` and `expire`: each is a transaction of one statement.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Read, Write};
+use std::os::unix::ffi::OsStringExt;
+use std::time::Duration;
+
+use jube::{KeyRange, Reply, Txn, Value};
+
+use super::options::SnapshotArg;
+use crate::failure::{Exit, Failure, Result};
+use crate::json::JsonRecord;
+use crate::script::{self, Committed, Outcome, Statement};
+use crate::target::Target;
+use crate::terminal::escape::{self, quoted};
+use crate::terminal::{self, Output};
+
+/// No store takes a larger frame, whatever its settings.
+const MAX_VALUE_BYTES: u64 = 1 << 30;
+
+/// Print a key's value
+#[derive(clap::Args)]
+#[command(after_help = "\
+A pipe gets exactly the stored bytes. A terminal gets a newline too, and binary data escaped.
+
+Examples:
+  jubectl get greeting
+  jubectl get photo > photo.jpg
+  jubectl get lease --json          # with its type, revision and expiry")]
+pub struct Get {
+    /// The key to read
+    key: String,
+    #[command(flatten)]
+    source: SnapshotArg,
+}
+
+impl Get {
+    pub fn run(self, target: &Target, out: &mut Output) -> Result {
+        let reply = target.with(|db| Ok(db.run(self.source.txn().get(&self.key))?))?;
+        let record = reply.record(0).ok_or_else(|| absent(&self.key))?;
+        if out.wants_json() {
+            return out.json(&JsonRecord::new(&self.key, record.value, &record));
+        }
+        if !out.is_terminal() {
+            return out.value(record.value);
+        }
+        match escape::as_plain_text(record.value) {
+            Some(text) => Ok(writeln!(out, "{}", text.strip_suffix('\n').unwrap_or(text))?),
+            None => Ok(writeln!(out, "{}", escape::Literal(record.value))?),
+        }
+    }
+}
+
+/// Give a key a value
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  jubectl set greeting hello
+  jubectl set stock 12 --int
+  jubectl set session:42 ada --ttl 1h30m
+  jubectl set photo < photo.jpg
+  jubectl set -- flag --verbose     # after --, nothing is an option")]
+pub struct Set {
+    /// The key to write: 1 to 1,024 bytes of text
+    key: String,
+    /// A string, unless --int or --bytes is given [default: the bytes of standard input]
+    value: Option<OsString>,
+    /// Store an integer, which "add" can change
+    #[arg(long)]
+    int: bool,
+    /// Store bytes
+    #[arg(long, conflicts_with = "int")]
+    bytes: bool,
+    /// Expire after this long, such as 30s or 1h30m
+    #[arg(long, value_name = "DURATION", value_parser = script::ttl)]
+    ttl: Option<Duration>,
+    /// Keep the key's present expiry, which is otherwise removed
+    #[arg(long, conflicts_with = "ttl")]
+    keep_ttl: bool,
+    /// 32 bits of your own, to keep beside the value
+    #[arg(long, value_name = "N")]
+    flags: Option<u32>,
+}
+
+impl Set {
+    pub fn run(self, target: &Target, out: &mut Output) -> Result {
+        let is_bytes = self.bytes || self.value.is_none();
+        let bytes = self.value.map_or_else(read_standard_input, |value| Ok(value.into_vec()))?;
+        let value = if self.int {
+            let text = String::from_utf8_lossy(&bytes);
+            let problem = || format!("{} is not a whole number from -2^63 to 2^63-1", quoted(&text));
+            Value::Int(text.trim().parse().map_err(|_| Failure::usage(problem()))?)
+        } else if is_bytes {
+            Value::Bytes(bytes)
+        } else {
+            let problem = "the value is not UTF-8 text; add --bytes to store it as it is";
+            Value::String(String::from_utf8(bytes).map_err(|_| Failure::usage(problem))?)
+        };
+        let options = script::set_options(self.ttl, self.keep_ttl, self.flags);
+        commit(&Statement::Set(self.key, value, options), target, out).map(drop)
+    }
+}
+
+fn read_standard_input() -> Result<Vec<u8>> {
+    if io::stdin().is_terminal() {
+        terminal::remark("Type the value, and end it with Ctrl-D.");
+    }
+    let mut bytes = Vec::new();
+    let read = io::stdin().take(MAX_VALUE_BYTES).read_to_end(&mut bytes);
+    if read.map_err(|cause| Failure::io("read standard input", cause))? as u64 == MAX_VALUE_BYTES {
+        return Err(Failure::new(Exit::Other, "standard input holds 1 GiB or more, too much for a value"));
+    }
+    Ok(bytes)
+}
+
+/// Delete a key, or every key with a prefix
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  jubectl del greeting              # exits with 1 if there was no such key
+  jubectl del --prefix session:     # prints how many keys it deleted")]
+pub struct Del {
+    /// The key to delete
+    #[arg(required_unless_present = "prefix")]
+    key: Option<String>,
+    /// Delete every key that begins with this, in one transaction
+    #[arg(long, conflicts_with = "key")]
+    prefix: Option<String>,
+    /// Do not ask before an empty prefix deletes every key
+    #[arg(long)]
+    yes: bool,
+}
+
+impl Del {
+    pub fn run(self, target: &Target, out: &mut Output) -> Result {
+        if let Some(key) = self.key {
+            return commit_on_existing(&Statement::Del(key.clone()), &key, target, out);
+        }
+        let prefix = self.prefix.unwrap_or_default();
+        if prefix.is_empty() {
+            terminal::confirm(&format!("deletes every key in {}", target.name()), self.yes)?;
+        }
+        let reply = commit(&Statement::DelRange(KeyRange::prefix(prefix)), target, out)?;
+        print_unless_json(reply.count(0), out)
+    }
+}
+
+/// Add to an integer, and print the sum
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  jubectl add visits 1              # an absent key counts as 0
+  jubectl add stock -3")]
+pub struct Add {
+    /// The key that holds the integer
+    key: String,
+    /// A whole number, which may be negative
+    delta: i64,
+}
+
+impl Add {
+    pub fn run(self, target: &Target, out: &mut Output) -> Result {
+        let reply = commit(&Statement::Add(self.key, self.delta), target, out)?;
+        print_unless_json(reply.sum(0), out)
+    }
+}
+
+/// Give a key a time to live, or take it away
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  jubectl expire session:42 90s
+  jubectl expire session:42 never")]
+pub struct Expire {
+    /// The key, which must exist
+    key: String,
+    /// How long it lives from now, or "never"
+    #[arg(value_name = "DURATION", value_parser = script::ttl_or_never)]
+    ttl: Lifetime,
+}
+
+/// The alias keeps clap from taking the argument for an optional one.
+type Lifetime = Option<Duration>;
+
+impl Expire {
+    pub fn run(self, target: &Target, out: &mut Output) -> Result {
+        commit_on_existing(&Statement::Expire(self.key.clone(), self.ttl), &self.key, target, out)
+    }
+}
+
+/// Runs the statement, and prints its outcome if JSON is wanted.
+fn commit(statement: &Statement, target: &Target, out: &mut Output) -> Result<Reply> {
+    let reply = target.with(|db| Ok(db.run(statement.append_to(&mut Txn::new()))?))?;
+    if out.wants_json() {
+        out.json(&Committed { revision: reply.revision(), outcome: &Outcome::of(statement, &reply, 0) })?;
+    }
+    Ok(reply)
+}
+
+fn commit_on_existing(statement: &Statement, key: &str, target: &Target, out: &mut Output) -> Result {
+    if commit(statement, target, out)?.count(0) == 0 { Err(absent(key)) } else { Ok(()) }
+}
+
+fn print_unless_json(number: impl std::fmt::Display, out: &mut Output) -> Result {
+    if out.wants_json() { Ok(()) } else { Ok(writeln!(out, "{number}")?) }
+}
+
+fn absent(key: &str) -> Failure {
+    Failure::new(Exit::No, format!("there is no key {}", quoted(key)))
+}

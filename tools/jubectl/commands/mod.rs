@@ -1,0 +1,17 @@
+//! The commands, one to a file or in small families. Each is a struct of its arguments with a `run`.
+
+pub mod backup;
+pub mod bench;
+pub mod create;
+mod destination;
+pub mod export;
+pub mod import;
+pub mod info;
+pub mod keys;
+pub mod maintain;
+mod options;
+pub mod scan;
+pub mod shell;
+pub mod snapshot;
+pub mod txn;
+pub mod watch;

@@ -1,0 +1,16 @@
+//! The language of `jubectl txn` and `jubectl shell`. A line is split into words, the words are
+//! parsed into sentences, and each statement among them is one operation of a transaction.
+
+mod arguments;
+mod mistake;
+mod outcome;
+mod parse;
+mod statement;
+pub mod usage;
+mod words;
+
+pub use mistake::Mistake;
+pub use outcome::{Committed, Outcome};
+pub use parse::{Control, Sentence, parse_line};
+pub use statement::{Condition, Listing, Statement, key_range, set_options, ttl, ttl_or_never};
+pub use words::unfinished;
