@@ -1,3 +1,14 @@
 //! Work on the file of a store that is not open.
+//!
+//! Each function has the file to itself while it runs, and fails with [`ErrorKind::InUse`] if another
+//! process has it. A foreign, truncated or newer file is refused untouched. `progress` is told how much is
+//! done, and of what total; that is 0 if it is unknown.
+//!
+//! [`ErrorKind::InUse`]: crate::ErrorKind::InUse
+
+mod inspect;
+mod validate;
 
 pub use crate::disk::NewFile;
+pub use validate::{manifest, validate};
+pub(crate) use validate::{validate_disk, validate_running};

@@ -4,7 +4,7 @@
 use std::io;
 use std::sync::{Arc, OnceLock};
 
-use super::{Aligned, Disk};
+use super::{Aligned, Careful, Disk};
 use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, Result};
 
@@ -16,6 +16,11 @@ pub struct Device {
 impl Device {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
         Self { disk, failure: OnceLock::new() }
+    }
+
+    /// The same file, to be read by someone who looks for damage.
+    pub fn careful(&self) -> Self {
+        Self::new(Arc::new(Careful(self.disk.clone())))
     }
 
     pub fn len(&self) -> Result<u64> {

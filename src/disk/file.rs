@@ -98,6 +98,10 @@ impl Disk for FileDisk {
             buffer.copy_from_slice(bytes);
             return Ok(());
         }
+        self.read_unmapped(offset, buffer)
+    }
+
+    fn read_unmapped(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.file.read_exact_at(buffer, offset)
     }
 

@@ -1,6 +1,7 @@
 //! The only way to a store's file, so that a test can supply a disk of its own.
 
 mod aligned;
+mod careful;
 mod device;
 mod file;
 mod new_file;
@@ -8,6 +9,7 @@ mod new_file;
 use std::io;
 
 pub use aligned::Aligned;
+pub use careful::Careful;
 pub use device::Device;
 pub use file::FileDisk;
 pub use new_file::NewFile;
@@ -18,6 +20,11 @@ pub trait Disk: Send + Sync {
 
     /// Fills all of `buffer`.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+
+    /// As `read`, but never through a map, so that a failing disk gives an error.
+    fn read_unmapped(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read(offset, buffer)
+    }
 
     /// May write less than all. The bytes are durable after the next `sync`.
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<usize>;

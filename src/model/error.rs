@@ -74,13 +74,14 @@ struct Details {
     message: String,
     op: Option<usize>,
     oldest_revision: Option<Revision>,
+    page: Option<u64>,
 }
 
 impl Error {
     /// Makes an error, for instance to give up from inside `transact`.
     #[cold]
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self(Box::new(Details { kind, message: message.into(), op: None, oldest_revision: None }))
+        Self(Box::new(Details { kind, message: message.into(), op: None, oldest_revision: None, page: None }))
     }
 
     /// What went wrong.
@@ -104,6 +105,16 @@ impl Error {
 
     pub(crate) fn at_op(mut self, op: usize) -> Self {
         self.0.op = Some(op);
+        self
+    }
+
+    /// The page of the file at fault, where there is one.
+    pub(crate) fn page(&self) -> Option<u64> {
+        self.0.page
+    }
+
+    pub(crate) fn at_page(mut self, page: u64) -> Self {
+        self.0.page = Some(page);
         self
     }
 

@@ -77,6 +77,14 @@ impl Storage {
         self.checkpointer()?.run(Intent::Routine)
     }
 
+    /// Keeps the superblocks as they are while `look` runs, and with them the log up to the mark that it is
+    /// given. Commits go on.
+    pub fn between_checkpoints<T>(&self, look: impl FnOnce(&Version, LogMark) -> T) -> T {
+        let _between = self.checkpointer.lock().unpoisoned();
+        let written = self.log_end();
+        look(&self.version(), written)
+    }
+
     /// The versions that views hold.
     pub(super) fn long_readers(&self) -> Vec<Arc<Version>> {
         let (mut pins, mut held) = (self.pins.lock().unpoisoned(), Vec::new());

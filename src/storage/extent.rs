@@ -48,9 +48,9 @@ impl Extent {
 pub struct ExtentList {
     /// 0 if the extents hold the value; otherwise they hold a list that is one less deep.
     depth: u8,
-    len: usize,
+    pub len: usize,
     pub generation: Generation,
-    extents: Vec<Extent>,
+    pub extents: Vec<Extent>,
 }
 
 impl ExtentList {
@@ -133,7 +133,8 @@ impl ExtentList {
         Ok(all)
     }
 
-    fn innermost(mut self, pager: &Pager, fetch: Fetch, mut passed: impl FnMut(&Self)) -> Result<Self> {
+    /// The list of the value's own extents. Each list on the way to it is shown to `passed`.
+    pub fn innermost(mut self, pager: &Pager, fetch: Fetch, mut passed: impl FnMut(&Self)) -> Result<Self> {
         while self.depth > 0 {
             passed(&self);
             let inner = Self::decode(&self.read_own(pager, fetch)?, pager)?;

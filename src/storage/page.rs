@@ -40,6 +40,11 @@ pub fn verify(page: &[u8], id: PageId, expected: u64, page_type: PageType) -> Re
     }
 }
 
+/// The generation that a page says it was written in.
+pub fn generation(page: &[u8]) -> Generation {
+    Generation(Reader(&page[16..]).u64().unwrap_or_default())
+}
+
 pub fn damaged(id: PageId, problem: &str) -> Error {
-    Error::corrupt(format!("{id} is damaged: {problem}"))
+    Error::corrupt(format!("{id} is damaged: {problem}")).at_page(id.0)
 }

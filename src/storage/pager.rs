@@ -93,7 +93,9 @@ impl Pager {
         self.check_bounds(first, pages as u64)?;
         let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, pages * self.page_size()).collect();
         let buffer = Arc::get_mut(&mut bytes).expect("it was made just now");
-        self.device.read(self.header.offset(first.0), buffer).map_err(|error| error.about(first))?;
+        self.device
+            .read(self.header.offset(first.0), buffer)
+            .map_err(|error| error.about(first).at_page(first.0))?;
         Ok(bytes)
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::threads::Running;
+use crate::admin::validate_running;
 use crate::db::{Backend, ViewBackend, WatchBackend};
 use crate::model::{AdminReply, AdminRequest, KeyRange, Reply, Request, Result, Revision, WatchEvent};
 use crate::storage::version::read_manifest;
@@ -50,12 +51,7 @@ impl Backend for Local {
                 AdminReply::Manifest(read_manifest(&storage.pager, &version.superblock)?.into())
             }
             AdminRequest::Checkpoint => AdminReply::Done(storage.checkpoint()?),
-            AdminRequest::Validate => {
-                return Err(crate::Error::new(
-                    crate::ErrorKind::Unsupported,
-                    "validation is not supported yet",
-                ));
-            }
+            AdminRequest::Validate => AdminReply::Validation(validate_running(storage)?),
             AdminRequest::Grow(size) => storage.grow(size).map(done)?,
             AdminRequest::CreateSnapshot(name) => AdminReply::Done(storage.create_snapshot(&name)?),
             AdminRequest::ListSnapshots => AdminReply::Snapshots(storage.list_snapshots()?),

@@ -45,6 +45,25 @@ impl Bits {
         pages.end - pages.start - self.count(pages)
     }
 
+    /// The stretches of pages that are in this set and not in `other`, in order.
+    pub fn without<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = PageRange> + 'a {
+        let words = self.words.iter().zip(other.words.iter().chain(std::iter::repeat(&0)));
+        let words = (0..).step_by(64).zip(words.map(|(own, other)| own & !other));
+        let mut pages = words
+            .filter(|(_, word)| *word != 0)
+            .flat_map(|(first, word)| {
+                (0..64).filter(move |bit| word >> bit & 1 == 1).map(move |bit| first + bit)
+            })
+            .peekable();
+        std::iter::from_fn(move || {
+            let mut stretch = pages.next().map(|first| first..first + 1)?;
+            while pages.next_if_eq(&stretch.end).is_some() {
+                stretch.end += 1;
+            }
+            Some(stretch)
+        })
+    }
+
     pub fn first_absent(&self, pages: PageRange) -> Option<u64> {
         masks(pages).find_map(|(index, mask)| {
             let absent = !self.words[index] & mask;

@@ -108,9 +108,7 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
         }
         counts.branches = counts.branches.saturating_sub(1);
         for index in 0..node.count() {
-            let start = if index == 0 { keys.start } else { node.key(index) };
-            let end = if index + 1 < node.count() { node.key(index + 1) } else { keys.end };
-            self.subtree(&node.child(index), level - 1, node.key(index), Span { start, end })?;
+            self.subtree(&node.child(index), level - 1, node.key(index), node.child_span(index, keys))?;
         }
         Ok(())
     }

@@ -16,6 +16,7 @@ use crate::model::limits::MAX_KEY_BYTES;
 use crate::storage::cell::Cell;
 use crate::storage::extent::MAX_LIST_BYTES;
 use crate::storage::page::{self, FIELDS_AT, HEADER_BYTES, PageType};
+use crate::storage::span::Span;
 
 const LEVEL_AT: usize = FIELDS_AT;
 const COUNT_AT: usize = FIELDS_AT + 1;
@@ -97,6 +98,14 @@ impl Node {
     #[inline]
     pub fn child(&self, index: usize) -> Reference {
         Self::child_of(self.cell(index).bytes())
+    }
+
+    /// The keys that belong under a child, given those that belong under this branch.
+    #[inline]
+    pub fn child_span<'a>(&'a self, index: usize, keys: Span<'a>) -> Span<'a> {
+        let start = if index == 0 { keys.start } else { self.key(index) };
+        let end = if index + 1 < self.count() { self.key(index + 1) } else { keys.end };
+        Span { start, end }
     }
 
     /// The index of `key`. A key without the page's prefix matches no cell, so the prefix is not looked at.

@@ -1,0 +1,80 @@
+//! Validation, of a file at rest and of a store that is running. It never writes.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::inspect::{
+    Findings, Inspection, check_front, check_log, check_written_log, open_pager, pager_for,
+};
+use crate::disk::{Disk, FileDisk};
+use crate::format::{Front, RegionKind, manifest};
+use crate::model::{Error, ErrorKind, Manifest, Result, Validation};
+use crate::storage::Storage;
+use crate::storage::version::read_manifest;
+
+const MAX_LISTED_FAULTS: usize = 10_000;
+
+/// What the file at `path` says about itself. It never writes.
+pub fn manifest(path: impl AsRef<Path>) -> Result<Manifest> {
+    let path = path.as_ref();
+    let read = || {
+        let (pager, front) = open_pager(Arc::new(FileDisk::open_read_only(path)?))?;
+        let found = read_manifest(&pager, &front.superblock)?;
+        manifest::check_features(&found, false).map(|()| found)
+    };
+    read().map_err(|error| error.about(path.display()))
+}
+
+/// Checks every checksum and every rule of the format, and never writes. Damage is listed in the result;
+/// an error means that the file could not be checked at all.
+pub fn validate(path: impl AsRef<Path>, progress: &mut dyn FnMut(u64, u64)) -> Result<Validation> {
+    let path = path.as_ref();
+    FileDisk::open_read_only(path)
+        .and_then(|disk| validate_disk(Arc::new(disk), progress))
+        .map_err(|error| error.about(path.display()))
+}
+
+pub fn validate_disk(disk: Arc<dyn Disk>, progress: &mut dyn FnMut(u64, u64)) -> Result<Validation> {
+    let (pager, front) = open_pager(disk)?;
+    let mut findings = Findings::new(&front.superblock, MAX_LISTED_FAULTS);
+    check_front(&pager, &front, &mut findings)?;
+    if let Err(error) = check_log(&pager, &front.superblock, &mut findings) {
+        findings.add_in(RegionKind::Wal, &error);
+    }
+    Ok(Inspection::run(&pager, &front.superblock, findings, progress)?.into())
+}
+
+/// Checks a checkpoint that it holds as a long reader, so commits go on.
+pub fn validate_running(storage: &Storage) -> Result<Validation> {
+    let device = &storage.pager.device;
+    let (version, _view) = match storage.pin(None) {
+        Ok(view) => (view.version.clone(), Some(view)),
+        // A store that has stopped reuses no page.
+        Err(_) if device.failure().is_some() => (storage.version(), None),
+        Err(error) => return Err(error),
+    };
+    let pager = pager_for(device.careful(), &version.superblock);
+    let mut findings = Findings::new(&version.superblock, MAX_LISTED_FAULTS);
+    storage.between_checkpoints(|present, written| {
+        match Front::read(&pager.device) {
+            // A switch that failed may have reached the file all the same.
+            Ok(front) if front.superblock != present.superblock && device.failure().is_none() => {
+                let problem = "neither superblock holds the store's present state, so writes were lost";
+                findings.add_in(RegionKind::SuperblockA, &Error::corrupt(problem).at_page(1));
+            }
+            Ok(front) => check_front(&pager, &front, &mut findings)?,
+            Err(error) if error.kind() == ErrorKind::Io => return Err(error),
+            Err(error) => findings.add_in(RegionKind::SuperblockA, &error),
+        }
+        if let Err(error) = check_written_log(&pager, &present.superblock, written) {
+            findings.add_in(RegionKind::Wal, &error);
+        }
+        Ok(())
+    })?;
+    if let Some(cause) = device.failure() {
+        findings.notes.push(format!("the store has stopped writing: {cause}"));
+    }
+    let validation = Inspection::run(&pager, &version.superblock, findings, &mut |_, _| ())?.into();
+    // Once the file is released, another process may have changed what was read.
+    storage.check_open().map(|()| validation)
+}
