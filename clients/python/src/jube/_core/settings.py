@@ -1,0 +1,60 @@
+"""The constructor that the blocking and the asyncio client share."""
+
+import os
+from ssl import SSLContext
+from typing import ClassVar
+
+from .._arguments import UINT32, Duration, integer, seconds
+from .address import parse_address
+from .dialer import Dialer, tls_context
+from .pool import Pool
+from .runtime import Runtime
+
+FOR_EVER = 1 << 30
+
+
+class Configured:
+    _runtime: ClassVar[Runtime]
+
+    def __init__(
+        self,
+        host: str | None = None,
+        port: int | None = None,
+        *,
+        access_token: str | None = None,
+        tls: bool | SSLContext = False,
+        tls_ca: str | os.PathLike[str] | None = None,
+        timeout: Duration = 30,
+        retry: bool = True,
+        max_connections: int = 64,
+    ) -> None:
+        """Makes a client, which connects at its first call.
+
+        Args:
+            host: "HOST:PORT", "HOST" or "unix:PATH". Default: $JUBE_ADDR, or else 127.0.0.1:7457.
+            port: The port, if `host` has none.
+            access_token: For a server that asks for one. It appears in no message.
+            tls: Whether to use TLS over TCP, or the context for it. The certificate must name the host.
+            tls_ca: A PEM file of the authorities to trust in place of the system's. It implies `tls`.
+            timeout: How long a call waits for its answer, reconnecting included. Calls whose work grows
+                with the store, such as `checkpoint`, wait while the connection lasts.
+            retry: Whether to reconnect and resend. Writes then carry retry tokens, so that none commits
+            twice.
+            max_connections: How many calls run at once. Others wait their turn, for up to `timeout`.
+        """
+        if integer("max_connections", max_connections, UINT32) == 0:
+            raise ValueError("max_connections must be at least 1")
+        if not isinstance(access_token, str | None):
+            raise TypeError(f"access_token must be a str, not {type(access_token).__name__}")
+        dialer = Dialer(
+            self._runtime,
+            parse_address(host, port),
+            min(seconds("timeout", timeout), FOR_EVER),
+            retry,
+            None if access_token is None else access_token.encode(),
+            tls_context(tls, tls_ca),
+        )
+        self._pool = Pool(dialer, max_connections)
+
+    def __repr__(self) -> str:
+        return f"Client({str(self._pool.dialer.address)!r})"

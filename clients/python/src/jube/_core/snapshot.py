@@ -1,0 +1,48 @@
+"""A snapshot on a connection of its own. The server lets go of it when that closes."""
+
+from .._arguments import snapshot_name
+from .._model import Reply
+from .._txn import Request, Txn
+from .._wire.encode import Table
+from .call import Command
+from .dialer import Dialer
+from .lane import Lane
+from .reader import Source
+from .resource import Resource, known
+from .turn import Turn
+
+
+class Snapshot(Source, Resource):
+    """The store as it was at one revision. It keeps space from being reused, so close it when done."""
+
+    def __init__(self, dialer: Dialer, name: str | None) -> None:
+        self._request = Table("OpenViewRequest", {"Snapshot": None if name is None else snapshot_name(name)})
+        self._lane = Lane(dialer)
+        self._turn = Turn(dialer.runtime, "the snapshot is closed")
+        self._revision: int | None = None
+
+    @property
+    def revision(self) -> int:
+        """The last commit that it holds. A watch that starts after this misses and repeats nothing."""
+        return known(self._revision)
+
+    async def run(self, txn: Txn) -> Reply:
+        """Carries out a transaction that only reads."""
+        request = Request(txn)
+        await self._open()
+        async with self._turn:
+            reply: Reply = await self._lane.call(request)
+            return reply
+
+    async def close(self) -> None:
+        """Lets go of the state, once any read in progress is done."""
+        self._turn.end()
+        await self._turn.gate.enter(None)
+        self._lane.close()
+        self._turn.gate.leave()
+
+    async def _open(self) -> None:
+        async with self._turn:
+            if self._revision is None:
+                view = await self._lane.call(Command(self._request, "OpenViewResponse"))
+                self._lane.view, self._revision = view["view"], view["revision"]

@@ -1,0 +1,54 @@
+"""The runtime that waits by blocking its thread, so that the core's coroutines never suspend."""
+
+import selectors
+import socket
+import time
+from collections.abc import Coroutine
+from threading import Semaphore
+from typing import Any, TypeVar
+
+from .sockets import SocketRuntime
+
+T = TypeVar("T")
+
+# poll needs no descriptor of its own and, unlike select, takes high ones.
+_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
+
+
+def finish(work: Coroutine[Any, Any, T]) -> T:
+    """Runs a coroutine of this runtime, which takes one step."""
+    try:
+        work.send(None)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+    raise AssertionError("a blocking call was suspended")
+
+
+class ThreadGate:
+    def __init__(self, width: int) -> None:
+        self._semaphore = Semaphore(width)
+
+    async def enter(self, timeout: float | None) -> bool:
+        return self._semaphore.acquire(timeout=timeout)
+
+    def leave(self) -> None:
+        self._semaphore.release()
+
+
+class ThreadRuntime(SocketRuntime):
+    cancellations: tuple[type[BaseException], ...] = ()
+
+    async def wait(self, descriptor: int, read: bool, write: bool, timeout: float) -> bool:
+        selector = _Selector()
+        selector.register(descriptor, read * selectors.EVENT_READ | write * selectors.EVENT_WRITE)
+        return bool(selector.select(timeout))
+
+    async def resolve(self, host: str, port: int, timeout: float) -> list[Any]:
+        return socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+
+    async def sleep(self, seconds: float) -> None:
+        time.sleep(max(seconds, 0))  # noqa: ASYNC251
+
+    def gate(self, width: int) -> ThreadGate:
+        return ThreadGate(width)
