@@ -30,3 +30,12 @@ pub use model::{
     Shares, SnapshotInfo, Validation, Value, ValueRef, ValueType, WatchEvent,
 };
 pub use store::Store;
+
+/// Runs the manual's Rust as tests.
+#[cfg(all(doctest, feature = "client"))]
+mod manual {
+    #[doc = include_str!("../docs/rust.md")]
+    mod rust {}
+    #[doc = include_str!("../docs/recipes.md")]
+    mod recipes {}
+}

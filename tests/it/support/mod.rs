@@ -1,5 +1,8 @@
 //! What the tests share.
 
+pub mod both;
 pub mod certificates;
+pub mod proxy;
 pub mod raw;
 pub mod server;
+pub mod store;

@@ -1,0 +1,56 @@
+//! The Rust API, as its users call it.
+
+mod connecting;
+mod histories;
+mod operations;
+mod retries;
+mod scans;
+mod snapshots;
+mod transact;
+mod watching;
+
+use jube::{Client, ClientOptions, ErrorKind, Txn};
+
+use crate::support::both::on_both;
+use crate::support::proxy::{Mishap, Proxy};
+use crate::support::server::{Server, eventually};
+
+/// The kind of error, if it is one.
+fn kind<T>(result: jube::Result<T>) -> Option<ErrorKind> {
+    result.err().map(|error| error.kind())
+}
+
+/// A transaction with an operation for each item.
+fn for_each<T>(items: impl IntoIterator<Item = T>, add: impl Fn(&mut Txn, T) -> &mut Txn) -> Txn {
+    let mut txn = Txn::new();
+    items.into_iter().fold(&mut txn, add);
+    txn
+}
+
+#[track_caller]
+fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    eventually(what, || holds().then_some(()));
+}
+
+/// A client behind a proxy, and another that reaches the same server directly.
+struct Proxied {
+    client: Client,
+    direct: Client,
+    proxy: Proxy,
+    server: Server,
+}
+
+impl Proxied {
+    fn new(adjust: impl FnOnce(&mut ClientOptions)) -> Self {
+        Self::configured("", adjust)
+    }
+
+    fn configured(config: &str, adjust: impl FnOnce(&mut ClientOptions)) -> Self {
+        let server = Server::start(config);
+        let proxy = Proxy::new(server.addr());
+        let mut options = ClientOptions::default();
+        adjust(&mut options);
+        let client = eventually("a connection", || Client::connect_with(&proxy.addr, &options).ok());
+        Self { client, direct: server.client(), proxy, server }
+    }
+}
