@@ -1,0 +1,41 @@
+//! What the figures were measured on.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+pub fn describe() -> Result<String> {
+    let processors = fs::read_to_string("/proc/cpuinfo")?;
+    let model = proc_field(&processors, "model name").unwrap_or(std::env::consts::ARCH);
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease")?;
+    let kernel = release.trim().split('-').next().unwrap_or_default();
+    Ok(format!("{} cores of {model}, Linux {kernel}", std::thread::available_parallelism()?))
+}
+
+/// The value in a line `name: value`.
+pub fn proc_field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    text.lines()
+        .filter_map(|line| line.split_once(':'))
+        .find(|(key, _)| key.trim() == name)
+        .map(|(_, value)| value.trim())
+}
+
+/// The disk's floor: 4 KiB writes a second, each synced, over blocks that were written before.
+pub fn synced_writes_per_second(folder: &Path, length: Duration) -> Result<f64> {
+    const BLOCK: [u8; 4096] = [0x5A; 4096];
+    const BLOCKS: u64 = 1024;
+    let file = tempfile::tempfile_in(folder)?;
+    let write = |block: u64| file.write_all_at(&BLOCK, block % BLOCKS * BLOCK.len() as u64);
+    (0..BLOCKS).try_for_each(write)?;
+    file.sync_all()?;
+    let (start, mut writes) = (Instant::now(), 0);
+    while start.elapsed() < length {
+        write(writes)?;
+        file.sync_data()?;
+        writes += 1;
+    }
+    Ok(writes as f64 / start.elapsed().as_secs_f64())
+}

@@ -1,0 +1,48 @@
+//! Measures Jube beside its peers. `docs/performance.md` gives the method.
+//!
+//! `suites` say what is measured. They drive the embedded `engines` directly and the `servers` through
+//! `net`, in alternating `turns`, and hand rows to `report`.
+
+mod bench;
+mod data;
+mod engines;
+mod flags;
+mod interrupt;
+mod machine;
+mod mix;
+mod net;
+mod report;
+mod servers;
+mod suites;
+mod turns;
+
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+
+use crate::bench::Bench;
+use crate::flags::Flags;
+
+fn main() -> ExitCode {
+    let Err(error) = run(Flags::read()) else { return ExitCode::SUCCESS };
+    eprintln!("jube-bench: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn run(flags: Flags) -> Result<()> {
+    let names = suites::names();
+    if flags.list {
+        println!("{}", names.join("\n"));
+        return Ok(());
+    }
+    for choice in &flags.workloads {
+        let known = names.iter().any(|name| flags::selects(choice, name));
+        ensure!(known, "no workload is called {choice:?}; --list shows them all");
+    }
+    interrupt::catch()?;
+    let bench = Bench::new(flags)?;
+    if !bench.flags.report {
+        suites::run(&bench)?;
+    }
+    bench.publish(&names)
+}

@@ -1,0 +1,23 @@
+//! What was measured: saved sample by sample, and shown as tables and a chart.
+
+mod chart;
+mod results;
+mod tables;
+mod units;
+
+pub use chart::chart;
+pub use results::{Latency, Measured, Results, Row, Side, Target};
+pub use tables::{fill_page, progress, tables};
+pub use units::{Unit, grouped};
+
+/// Each suite's name and heading.
+const SUITES: [(&str, &str); 4] = [
+    ("tcp", "Over TCP"),
+    ("embedded", "Embedded"),
+    ("scale", "At ten times the size"),
+    ("costs", "Group commit, retry tokens and TLS"),
+];
+
+fn in_suite<'a>(suite: &str, names: &[&'a str]) -> Vec<&'a str> {
+    names.iter().copied().filter(|name| name.split('/').next() == Some(suite)).collect()
+}

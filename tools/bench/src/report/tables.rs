@@ -1,0 +1,114 @@
+//! The results as Markdown: a table for each suite, and a line for each side.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result};
+
+use super::results::Spread;
+use super::{Measured, Results, Row, SUITES, Side, Target, Unit, in_suite};
+
+const BEGIN: &str = "<!-- begin results -->\n";
+const END: &str = "<!-- end results -->";
+const HEAD: &str = "\
+| Workload | Side | Median | Ratio (spread) | Target | p50 | p99 | p99.9 | Checkpoints | Disk's floor |
+|---|---|--:|--:|---|--:|--:|--:|--:|--:|
+";
+
+pub fn tables(results: &Results, names: &[&str]) -> String {
+    let mut text = String::new();
+    for (suite, heading) in SUITES {
+        let lines: String = results.in_order(&in_suite(suite, names)).map(lines).collect();
+        if !lines.is_empty() {
+            text += &format!("### {heading}\n\n{HEAD}{lines}\n");
+        }
+    }
+    for conditions in results.in_order(names).map(|measured| &measured.conditions).collect::<BTreeSet<_>>() {
+        text += &format!("Measured on {conditions}.\n");
+    }
+    let versions: Vec<_> =
+        results.versions.iter().map(|(peer, version)| format!("{peer} {version}")).collect();
+    if !versions.is_empty() {
+        text += &format!("Peers: {}.\n", versions.join(", "));
+    }
+    text
+}
+
+/// A short form, for while the run goes on.
+pub fn progress(name: &str, measured: &Measured) -> String {
+    let line = |row: &Row| {
+        let side = |(index, side): (usize, &Side)| {
+            let comparison =
+                if index == 0 { Default::default() } else { [ratio(row, side), verdict(row, side)] };
+            format!("{} {} {}", side.name, median(row, side), comparison.join(" ")).trim_end().to_owned()
+        };
+        let sides: Vec<_> = row.sides.iter().enumerate().map(side).collect();
+        format!("{name}: {}: {}\n", row.title, sides.join("; "))
+    };
+    measured.rows.iter().map(line).collect()
+}
+
+/// The page with the chart and `tables` between its two marks.
+pub fn fill_page(page: &str, tables: &str) -> Result<String> {
+    let parts = page.split_once(BEGIN).and_then(|(before, rest)| Some((before, rest.split_once(END)?.1)));
+    let (before, after) = parts.with_context(|| format!("the page lacks the lines {BEGIN:?} and {END:?}"))?;
+    Ok(format!(
+        "{before}{BEGIN}![Jube's speed as a multiple of each peer's](performance.svg)\n\n{tables}{END}{after}"
+    ))
+}
+
+fn lines(measured: &Measured) -> String {
+    let mut text = String::new();
+    for row in &measured.rows {
+        for (index, side) in row.sides.iter().enumerate() {
+            let [title, ratio, verdict, floor] = if index == 0 {
+                [row.title.clone(), String::new(), String::new(), Unit::PerSecond.show(measured.floor)]
+            } else {
+                [String::new(), ratio(row, side), verdict(row, side), String::new()]
+            };
+            let quantiles = side.latency.map(|latency| [latency.p50, latency.p99, latency.p999]);
+            let [p50, p99, p999] =
+                quantiles.map(|all| all.map(|one| Unit::Seconds.show(one))).unwrap_or_default();
+            let checkpoints = side.checkpoints.map(|count| count.to_string()).unwrap_or_default();
+            let cells = [
+                title,
+                side.name.clone(),
+                median(row, side),
+                ratio,
+                verdict,
+                p50,
+                p99,
+                p999,
+                checkpoints,
+                floor,
+            ];
+            text += &format!("| {} |\n", cells.join(" | "));
+        }
+    }
+    text
+}
+
+fn median(row: &Row, side: &Side) -> String {
+    side.median().map_or("no samples".to_owned(), |median| row.unit.show(median))
+}
+
+fn ratio(row: &Row, side: &Side) -> String {
+    let show = |ratio| Unit::Number.show(ratio);
+    match row.ratio(side) {
+        None => String::new(),
+        Some(Spread { median, count: 1, .. }) => format!("{}×", show(median)),
+        Some(Spread { least, median, most, .. }) => {
+            format!("{}× ({}–{})", show(median), show(least), show(most))
+        }
+    }
+}
+
+fn verdict(row: &Row, side: &Side) -> String {
+    let target = match side.target {
+        None => return String::new(),
+        Some(Target::AtLeast(ratio)) => format!("≥ {ratio}×"),
+        Some(Target::AtLeastAndP99(ratio)) => format!("≥ {ratio}×, p99 no worse"),
+        Some(Target::AtMost(ratio)) => format!("≤ {ratio}×"),
+    };
+    let outcome = row.meets_target(side).map_or("not judged", |met| if met { "met" } else { "**missed**" });
+    format!("{target}: {outcome}")
+}
