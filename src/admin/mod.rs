@@ -6,9 +6,18 @@
 //!
 //! [`ErrorKind::InUse`]: crate::ErrorKind::InUse
 
+mod compact;
+mod filling;
 mod inspect;
+mod repair;
+mod restore;
 mod validate;
 
 pub use crate::disk::NewFile;
+pub use compact::{CompactOptions, compact};
+pub use repair::{Repair, RepairOptions, repair};
+pub use restore::{RestoreOptions, restore};
+pub(crate) use validate::validate_running;
 pub use validate::{manifest, validate};
-pub(crate) use validate::{validate_disk, validate_running};
+#[cfg(test)]
+pub(crate) use {repair::repair_disk, validate::validate_disk};

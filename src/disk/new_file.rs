@@ -3,7 +3,7 @@
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
@@ -75,6 +75,13 @@ impl NewFile {
         file.try_lock().map_err(|cause| cannot_create(&self.target, &cause.into()))?;
         let path = self.temporary.clone().unwrap_or_else(|| descriptor_path(&self.file));
         FileDisk::writable(file, &path, read_mode)
+    }
+
+    /// Gives it the owner and mode of the file that it is to replace.
+    pub(crate) fn take_after(&self, original: &fs::Metadata) -> Result<()> {
+        fchown(&self.file, Some(original.uid()), Some(original.gid()))
+            .and_then(|()| self.file.set_permissions(original.permissions()))
+            .map_err(|cause| Error::io("give the new file the owner and mode of the old", &cause))
     }
 
     /// Syncs the file and gives it its name.

@@ -2,6 +2,7 @@
 //! Nothing here does I/O.
 
 mod admin;
+mod check;
 mod error;
 mod key;
 pub(crate) mod limits;
@@ -15,6 +16,7 @@ mod watch;
 
 pub(crate) use admin::{AdminReply, AdminRequest};
 pub use admin::{Fault, Feature, FeatureNeed, Info, Manifest, Region, RegionUse, SnapshotInfo, Validation};
+pub(crate) use check::{check_layout, check_options};
 pub use error::{Error, ErrorKind, Result};
 pub use key::KeyRange;
 pub(crate) use key::{Quoted, SYSTEM_PREFIX, check_key, successor};

@@ -44,6 +44,8 @@ pub enum Intent {
     /// Commits wait until the checkpointer is dropped.
     Pause,
     Close,
+    /// Damage has been repaired, so the changes that were kept aside can be merged.
+    Mend,
 }
 
 /// The sole right to make new versions of the file, until it is dropped.
@@ -310,7 +312,8 @@ fn freeze(storage: &Storage, state: &mut State, intent: Intent) -> Option<(Arc<L
     let (room, demand) = (state.room, std::mem::take(&mut state.demand));
     state.room.promise(&demand);
     state.room.pinning |= intent == Intent::Pin;
-    if state.group.position == state.version.superblock.tail.position {
+    let mends = intent == Intent::Mend && state.version.unmerged.is_some();
+    if state.group.position == state.version.superblock.tail.position && !mends {
         return None;
     }
     let layer = Arc::new(std::mem::take(&mut state.active));

@@ -41,8 +41,9 @@ pub use admission::Waiting;
 pub use events::{Event, Signal};
 pub use feed::Feed;
 pub use flush::Ticket;
-pub use memory::Memory;
+pub use memory::{CacheKey, Memory};
 pub use read::{Held, Lookup, Reader};
+pub use room::reserve_pages;
 pub use version::View;
 
 use crate::clock::StoreTime;

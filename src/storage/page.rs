@@ -40,6 +40,15 @@ pub fn verify(page: &[u8], id: PageId, expected: u64, page_type: PageType) -> Re
     }
 }
 
+pub fn stated_checksum(page: &[u8]) -> u64 {
+    Reader(page).u64().unwrap_or_default()
+}
+
+/// Whether it is as it was once sealed, here or elsewhere.
+pub fn is_intact(page: &[u8]) -> bool {
+    stated_checksum(page) == checksum(&page[8..])
+}
+
 /// The generation that a page says it was written in.
 pub fn generation(page: &[u8]) -> Generation {
     Generation(Reader(&page[16..]).u64().unwrap_or_default())

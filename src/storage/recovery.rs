@@ -21,7 +21,7 @@ use super::{Event, Storage, Ticket};
 use crate::clock::{Clock, StoreTime};
 use crate::disk::{Device, Disk};
 use crate::format::{FIXED_PAGES, Front, Header, RegionKind, Root, Soundness, Superblock, manifest};
-use crate::model::{Error, ErrorKind, Options, Result};
+use crate::model::{Error, ErrorKind, Options, Result, Revision};
 use crate::sync::{Mutex, RwLock, Unpoisoned};
 
 /// Far more revisions than two groups hold, and no more than two are ever unsynced.
@@ -30,12 +30,28 @@ pub const REVISIONS_SKIPPED: u64 = 1 << 24;
 /// Makes an empty store on an empty disk.
 pub fn create(disk: Arc<dyn Disk>, header: Header) -> Result<()> {
     create_with(disk, Superblock::blank(header), |_, draft| {
-        draft.region = RegionKind::Metadata;
-        let mut builder = Builder::new(draft, Root::default());
-        builder.push_entry(Entry::new(MANIFEST_KEY, Kind::Bytes, &manifest::encode(&header)))?;
-        draft.superblock.metadata = builder.finish()?;
+        draft.superblock.metadata = build_metadata(draft)?;
         Ok(())
     })
+}
+
+/// The metadata tree of a new store.
+pub fn build_metadata(draft: &mut Draft<'_>) -> Result<Root> {
+    draft.region = RegionKind::Metadata;
+    let manifest = manifest::encode(&draft.superblock.header);
+    let mut builder = Builder::new(draft, Root::default());
+    builder.push_entry(Entry::new(MANIFEST_KEY, Kind::Bytes, &manifest))?;
+    builder.finish()
+}
+
+/// Where a restore or a lossy repair resumes. It cannot know what clients saw after `last_known`, but no
+/// store issues a revision every microsecond.
+pub fn revision_after_loss(last_known: Revision, clock: &dyn Clock) -> Result<Revision> {
+    let revision = last_known.0.saturating_add(REVISIONS_SKIPPED).max(clock.wall_micros());
+    if revision >= Superblock::MAX_COUNTER / 2 {
+        return Err(Error::corrupt(format!("no store can have reached revision {revision}")));
+    }
+    Ok(Revision(revision))
 }
 
 /// Makes a store on an empty disk, with the trees that `fill` builds. The metadata tree must hold the manifest.
@@ -184,7 +200,7 @@ impl Storage {
     }
 }
 
-fn advise_repair(error: Error) -> Error {
+pub fn advise_repair(error: Error) -> Error {
     match error.kind() {
         ErrorKind::Corrupt => Error::corrupt(format!("{error}; run \"jubectl repair\"")),
         _ => error,

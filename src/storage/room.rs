@@ -68,6 +68,11 @@ impl Demand {
     }
 }
 
+/// What a checkpoint works in, given the height of the tree and the bitmap's pages that must go in data.
+pub fn reserve_pages(level: u8, spilled_bitmap: u64) -> u64 {
+    2 * (32 + 6 * u64::from(level) + spilled_bitmap)
+}
+
 /// The space that commits can count on.
 #[derive(Clone, Copy, Debug)]
 pub struct Room {
@@ -100,7 +105,7 @@ impl Room {
         Self {
             free: free(RegionKind::Data) + free(RegionKind::Reserved),
             metadata_free: free(RegionKind::Metadata),
-            reserve: 2 * (32 + 6 * u64::from(superblock.data.level) + spilled_bitmap),
+            reserve: reserve_pages(superblock.data.level, spilled_bitmap),
             pinned: snapshots.chain(long_readers.iter().map(|held| held.generation())).max(),
             pinning: false,
             readers: long_readers.len(),

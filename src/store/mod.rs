@@ -1,7 +1,6 @@
 //! The embedded store: an engine on a real file, with the threads that keep it going.
 
 mod backend;
-mod check;
 mod threads;
 
 use std::ops::Deref;
@@ -9,13 +8,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use backend::Local;
-pub(crate) use check::{check_layout, check_options};
 
 use crate::clock::{Clock, SystemClock};
 use crate::db::Db;
 use crate::disk::{FileDisk, NewFile};
 use crate::format::{Header, Identity};
-use crate::model::{ErrorKind, Layout, Options, ReadMode, Result};
+use crate::model::{ErrorKind, Layout, Options, ReadMode, Result, check_layout, check_options};
 use crate::storage::{Storage, recovery};
 use crate::txn::Engine;
 

@@ -12,6 +12,7 @@ mod tokens;
 mod upkeep;
 
 pub use engine::{Attempt, Engine, Step, StopOnPanic};
+pub use sweeper::{Sweep, Sweeper};
 pub use upkeep::Upkeep;
 
 #[cfg(feature = "server")]

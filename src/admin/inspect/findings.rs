@@ -7,7 +7,7 @@ use crate::model::{Error, Fault, Quoted};
 use crate::storage::span::Span;
 
 /// Whose tree a page is in.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Owner {
     Live,
     Snapshot(String),
@@ -89,11 +89,18 @@ pub enum Harm {
     Manifest,
     Subtree(Hole),
     Record {
+        owner: Owner,
         leaf: PageId,
         index: usize,
         is_manifest: bool,
     },
     Unmerged,
+}
+
+impl Harm {
+    pub fn hole(&self) -> Option<&Hole> {
+        if let Self::Subtree(hole) = self { Some(hole) } else { None }
+    }
 }
 
 pub struct Findings {

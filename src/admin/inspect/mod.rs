@@ -3,6 +3,7 @@
 
 mod findings;
 mod front;
+mod place;
 mod value;
 mod walk;
 
@@ -10,15 +11,17 @@ use std::sync::Arc;
 
 pub use findings::{Findings, Harm, Hole, Owner};
 pub use front::{check_front, check_log, check_written_log};
-pub use walk::{Place, Walker};
+pub use place::Place;
+pub use walk::Walker;
 
 use crate::disk::{Careful, Device, Disk};
 use crate::format::{FIXED_PAGES, Front, Generation, PageRange, RegionKind, Root, Superblock, manifest};
-use crate::model::{Error, ErrorKind, Manifest, Result, Revision, Validation};
-use crate::storage::alloc::{Bitmap, Bits};
+use crate::model::{Error, Manifest, Result, Validation};
+use crate::storage::alloc::Bitmap;
 use crate::storage::extent::ExtentList;
+use crate::storage::page;
 use crate::storage::pager::Pager;
-use crate::storage::version::{Snapshots, read_manifest, read_unmerged};
+use crate::storage::version::{read_manifest, read_unmerged};
 
 /// For the branches through which it is learnt what trees share.
 const CACHE_BYTES: u64 = 8 << 20;
@@ -33,38 +36,29 @@ pub fn pager_for(device: Device, superblock: &Superblock) -> Pager {
     Pager::new(device, superblock, CACHE_BYTES)
 }
 
-/// `Walker` explains the fields that it has too.
-pub struct Inspection {
-    pub findings: Findings,
-    /// If they are sound.
+pub struct Inspection<'a> {
+    pub walker: Walker<'a>,
+    /// Each if it is sound.
     pub manifest: Option<Manifest>,
     pub bitmap: Option<Bitmap>,
-    /// Oldest first.
-    pub snapshots: Snapshots,
-    pub reached: Bits,
-    pub suspect: Bits,
-    pub tainted: Bits,
-    pub newest_revision: Revision,
-    pages: u64,
-    keys: u64,
+    checked_snapshots: usize,
 }
 
-impl Inspection {
+impl<'a> Inspection<'a> {
     /// Checks all that `superblock` leads to. It fails only for a file that needs a newer release.
     pub fn run(
-        pager: &Pager,
+        pager: &'a Pager,
         superblock: &Superblock,
         findings: Findings,
-        progress: &mut dyn FnMut(u64, u64),
+        progress: &'a mut dyn FnMut(u64, u64),
     ) -> Result<Self> {
         let manifest = read_manifest(pager, superblock);
         manifest.iter().try_for_each(|manifest| manifest::check_features(manifest, false))?;
         let bitmap = Bitmap::load(pager, superblock);
-        let total = bitmap.as_ref().map_or(0, |bitmap| {
+        let mut walker = Walker::new(pager, superblock, findings, progress);
+        walker.expected_pages = bitmap.as_ref().map_or(0, |bitmap| {
             bitmap.used.count(FIXED_PAGES..superblock.file_pages).saturating_sub(superblock.ring_pages())
         });
-        let mut report = |done: u64| progress(done, if total == 0 { 0 } else { total.max(done) });
-        let mut walker = Walker::new(pager, superblock, findings, &mut report);
 
         let newest = superblock.generation;
         let metadata_is_sound = check_tree(&mut walker, &Owner::Metadata, &superblock.metadata, newest);
@@ -78,46 +72,38 @@ impl Inspection {
         };
         check_tree(&mut walker, &Owner::SnapshotTable, &superblock.snapshots, newest);
         check_tree(&mut walker, &Owner::Live, &superblock.data, newest);
-        walker.snapshots.sort_by_key(|(_, record)| record.generation);
-        for (name, record) in walker.snapshots.clone() {
-            check_tree(&mut walker, &Owner::Snapshot(name), &record.data, record.generation);
-        }
-        check_unmerged(pager, superblock, &mut walker);
-        let bitmap =
-            bitmap.and_then(|bitmap| check_bitmap(&bitmap, superblock, &mut walker).map(|()| bitmap));
-        let bitmap = bitmap
-            .inspect_err(|error| walker.findings.add(RegionKind::Bitmap, error, None, Harm::Bitmap))
-            .ok();
+        let mut inspection = Self { walker, manifest, bitmap: None, checked_snapshots: 0 };
+        inspection.check_new_snapshots();
 
-        let Walker { findings, snapshots, reached, suspect, tainted, newest_revision, pages, keys, .. } =
-            walker;
-        progress(pages, pages);
-        Ok(Self {
-            findings,
-            manifest,
-            bitmap,
-            snapshots,
-            reached,
-            suspect,
-            tainted,
-            newest_revision,
-            pages,
-            keys,
-        })
+        let walker = &mut inspection.walker;
+        check_unmerged(superblock, walker);
+        match bitmap.and_then(|bitmap| check_bitmap(&bitmap, superblock, walker).map(|()| bitmap)) {
+            Ok(bitmap) => inspection.bitmap = Some(bitmap),
+            Err(error) => walker.findings.add(RegionKind::Bitmap, &error, None, Harm::Bitmap),
+        }
+        walker.expected_pages = walker.pages;
+        walker.report();
+        Ok(inspection)
+    }
+
+    /// Checks the trees of the snapshots whose rows have been found since the last call.
+    pub fn check_new_snapshots(&mut self) {
+        let mut new = self.walker.snapshots[self.checked_snapshots..].to_vec();
+        self.checked_snapshots += new.len();
+        // Each shares most with the one before, which is where sharing is looked for first.
+        new.sort_by_key(|(_, record)| record.generation);
+        for (name, record) in new {
+            check_tree(&mut self.walker, &Owner::Snapshot(name), &record.data, record.generation);
+        }
     }
 }
 
-impl From<Inspection> for Validation {
-    fn from(inspection: Inspection) -> Self {
-        let Findings { listed, unlisted, notes, .. } = inspection.findings;
+impl From<Inspection<'_>> for Validation {
+    fn from(inspection: Inspection<'_>) -> Self {
+        let Walker { findings: Findings { listed, unlisted, notes, .. }, pages, keys, .. } =
+            inspection.walker;
         let faults = listed.into_iter().map(|(fault, _)| fault).collect();
-        Self {
-            pages: FIXED_PAGES + inspection.pages,
-            keys: inspection.keys,
-            faults,
-            unlisted_faults: unlisted,
-            notes,
-        }
+        Self { pages: FIXED_PAGES + pages, keys, faults, unlisted_faults: unlisted, notes }
     }
 }
 
@@ -141,7 +127,7 @@ fn check_tree(walker: &mut Walker<'_>, owner: &Owner, root: &Root, newest: Gener
     sound
 }
 
-fn check_manifest(found: Manifest, superblock: &Superblock) -> Result<Manifest> {
+pub fn check_manifest(found: Manifest, superblock: &Superblock) -> Result<Manifest> {
     let own = manifest::decode(&manifest::encode(&superblock.header), superblock)?;
     let fixed = |manifest: &Manifest| {
         (manifest.format_major, manifest.uuid.clone(), manifest.page_size, manifest.inline_threshold)
@@ -153,7 +139,8 @@ fn check_manifest(found: Manifest, superblock: &Superblock) -> Result<Manifest> 
     }
 }
 
-fn check_unmerged(pager: &Pager, superblock: &Superblock, walker: &mut Walker<'_>) {
+pub fn check_unmerged(superblock: &Superblock, walker: &mut Walker<'_>) {
+    let pager = walker.pager;
     let Some(list) = &superblock.unmerged else { return };
     let changes = ExtentList::decode(list, pager)
         .and_then(|list| walker.large_value(list, false, false))
@@ -175,7 +162,7 @@ fn check_unmerged(pager: &Pager, superblock: &Superblock, walker: &mut Walker<'_
 fn check_bitmap(bitmap: &Bitmap, superblock: &Superblock, walker: &mut Walker<'_>) -> Result<()> {
     for id in bitmap.own_pages() {
         if walker.reached.contains(id.0) {
-            return Err(crate::storage::page::damaged(id, "it is in use twice"));
+            return Err(page::damaged(id, "it is in use twice"));
         }
         walker.reach(id.0..id.0 + 1);
     }
@@ -186,7 +173,7 @@ fn check_bitmap(bitmap: &Bitmap, superblock: &Superblock, walker: &mut Walker<'_
             1 => format!("page {} is", pages.start),
             _ => format!("pages {} to {} are", pages.start, pages.end - 1),
         };
-        let error = Error::new(ErrorKind::Corrupt, format!("{subject} {problem}")).at_page(pages.start);
+        let error = Error::corrupt(format!("{subject} {problem}")).at_page(pages.start);
         walker.findings.add(RegionKind::Bitmap, &error, None, Harm::Bitmap);
     };
     walker.reached.without(&bitmap.used).for_each(|pages| list(pages, "in use, but free in the bitmap"));

@@ -4,15 +4,15 @@
 use std::collections::HashMap;
 
 use super::findings::{Findings, Harm, Hole, Owner};
+use super::place::Place;
 use super::value::check_large;
 use crate::format::{Generation, PageId, PageRange, Reference, Root, SnapshotRecord, Superblock};
 use crate::model::{Error, Result, Revision, check_key};
 use crate::storage::alloc::{Bitmap, Bits};
 use crate::storage::cell::{Cell, Kind};
 use crate::storage::extent::ExtentList;
-use crate::storage::page::{self, FIELDS_AT};
+use crate::storage::page;
 use crate::storage::pager::{Fetch, Pager};
-use crate::storage::span::Span;
 use crate::storage::tree::{Node, Sharing};
 use crate::storage::version::{MANIFEST_KEY, Snapshots, value_of};
 
@@ -49,20 +49,8 @@ impl Tally {
     }
 }
 
-/// A page, and what its parent says of it.
-#[derive(Clone, Copy)]
-pub struct Place<'a> {
-    pub owner: &'a Owner,
-    pub reference: Reference,
-    pub level: u8,
-    pub separator: &'a [u8],
-    /// The keys that belong under it.
-    pub span: Span<'a>,
-    pub newest: Generation,
-}
-
 pub struct Walker<'a> {
-    pager: &'a Pager,
+    pub pager: &'a Pager,
     pub findings: Findings,
     /// Sound pages in use, with the fixed ones and the ring.
     pub reached: Bits,
@@ -83,7 +71,9 @@ pub struct Walker<'a> {
     /// The tallies that a reference alone does not give: of branches, and of leaves with extents.
     remembered: HashMap<PageId, Tally>,
     plain_leaves: Bits,
-    progress: &'a mut dyn FnMut(u64),
+    /// The pages that there are to check; 0 if unknown.
+    pub expected_pages: u64,
+    progress: &'a mut dyn FnMut(u64, u64),
 }
 
 impl<'a> Walker<'a> {
@@ -91,7 +81,7 @@ impl<'a> Walker<'a> {
         pager: &'a Pager,
         superblock: &Superblock,
         findings: Findings,
-        progress: &'a mut dyn FnMut(u64),
+        progress: &'a mut dyn FnMut(u64, u64),
     ) -> Self {
         let none = || Bits::new(superblock.file_pages);
         Self {
@@ -109,14 +99,14 @@ impl<'a> Walker<'a> {
             sharing: Sharing::new(pager, []),
             remembered: HashMap::new(),
             plain_leaves: none(),
+            expected_pages: 0,
             progress,
         }
     }
 
     /// Returns the root with the counts that were found. `newest` is the last generation that it may hold.
     pub fn tree(&mut self, owner: &Owner, root: &Root, newest: Generation) -> Root {
-        let Some(reference) = root.top else { return Root::default() };
-        let place = Place { owner, reference, level: root.level, separator: &[], span: owner.span(), newest };
+        let Some(place) = Place::top(owner, root, newest) else { return Root::default() };
         let counts = self.subtree(place).counts;
         if matches!(owner, Owner::Live | Owner::Snapshot(_)) {
             self.walked.push((newest, *root));
@@ -140,7 +130,7 @@ impl<'a> Walker<'a> {
             return tally;
         }
         let node = self.pager.node(&reference, level, Fetch::FromDisk).and_then(|node| {
-            check_order(&node, place)?;
+            place.check_order(&node)?;
             if seen && !self.is_shared(place, node.key(0)) {
                 return Err(page::damaged(id, "it is in use twice"));
             }
@@ -154,7 +144,7 @@ impl<'a> Walker<'a> {
 
         let before = self.findings.count();
         let tally = if level == 0 { self.leaf(&node, place) } else { self.branch(&node, place) };
-        if let Some(problem) = flaw(&node, place, &tally) {
+        if let Some(problem) = place.flaw(&node, tally.keys, tally.deadline) {
             let keys = Some(place.owner.keys(place.span));
             self.findings.add(place.owner.region(), &page::damaged(id, problem), keys, Harm::Summary);
         }
@@ -190,8 +180,15 @@ impl<'a> Walker<'a> {
         self.pages += self.reached.count_absent(pages.clone());
         self.reached.insert(pages);
         if self.pages / REPORT_EVERY != before / REPORT_EVERY {
-            (self.progress)(self.pages);
+            self.report();
         }
+    }
+
+    pub fn report(&mut self) {
+        (self.progress)(
+            self.pages,
+            if self.expected_pages == 0 { 0 } else { self.expected_pages.max(self.pages) },
+        );
     }
 
     fn known(&self, place: Place<'_>) -> Option<Tally> {
@@ -224,14 +221,7 @@ impl<'a> Walker<'a> {
         let mut tally = Tally::empty();
         tally.counts.branches = 1;
         for index in 0..node.count() {
-            tally.add(&self.subtree(Place {
-                owner: place.owner,
-                reference: node.child(index),
-                level: place.level - 1,
-                separator: node.key(index),
-                span: node.child_span(index, place.span),
-                newest: place.reference.generation.min(place.newest),
-            }));
+            tally.add(&self.subtree(place.child(node, index)));
         }
         tally
     }
@@ -251,7 +241,12 @@ impl<'a> Walker<'a> {
                     let leaf = place.reference.page;
                     let error =
                         if error.page().is_some() { error } else { page::damaged(leaf, error.message()) };
-                    let harm = Harm::Record { leaf, index, is_manifest: cell.key() == MANIFEST_KEY };
+                    let harm = Harm::Record {
+                        owner: place.owner.clone(),
+                        leaf,
+                        index,
+                        is_manifest: cell.key() == MANIFEST_KEY,
+                    };
                     self.findings.add(place.owner.region(), &error, Some(place.owner.key(cell.key())), harm);
                     self.has_hidden_pages |= cell.kind().is_large();
                 }
@@ -297,40 +292,4 @@ impl<'a> Walker<'a> {
         }
         self.large_value(list, cell.kind() == Kind::LargeString, shared)
     }
-}
-
-/// Without this, a search may miss keys or find the wrong ones.
-fn check_order(node: &Node, place: Place<'_>) -> Result<()> {
-    let (first, last) = (node.key(0), node.key(node.count() - 1));
-    let problem = if !node.cells().map(Cell::key).is_sorted_by(|left, right| left < right) {
-        "its keys are out of order"
-    } else if first < place.separator
-        || last >= place.span.end
-        || place.level == 0 && first < place.span.start
-    {
-        "it holds keys that belong elsewhere"
-    } else {
-        return Ok(());
-    };
-    Err(page::damaged(place.reference.page, problem))
-}
-
-/// What is wrong with a page whose cells can all be read.
-fn flaw(node: &Node, place: Place<'_>, tally: &Tally) -> Option<&'static str> {
-    let (mut cells, mut ends) = (Vec::with_capacity(node.bytes().len()), Vec::with_capacity(node.count()));
-    for cell in node.cells() {
-        cells.extend_from_slice(cell.bytes());
-        ends.push(cells.len());
-    }
-    let mut expected = vec![0; node.bytes().len()];
-    Node::lay_out(&mut expected, place.level, &cells, &ends);
-    let reference = &place.reference;
-    let rules = [
-        (expected[FIELDS_AT..] == node.bytes()[FIELDS_AT..], "its heads are wrong, or its slack is not zero"),
-        (page::generation(node.bytes()) == reference.generation, "its reference has the wrong generation"),
-        (reference.generation <= place.newest, "it is newer than what refers to it"),
-        (tally.keys == reference.keys, "its reference has the wrong number of keys"),
-        (tally.deadline == reference.deadline, "the expiry index has the wrong deadline for it"),
-    ];
-    rules.into_iter().find(|(holds, _)| !holds).map(|(_, problem)| problem)
 }

@@ -69,6 +69,15 @@ impl<'a> Ring<'a> {
         Ok(None)
     }
 
+    /// Zeroes the pages at `positions`, which are at most one lap.
+    pub fn erase(&self, positions: Range<u64>) -> Result<()> {
+        let len = self.header.offset(positions.end.saturating_sub(positions.start)) as usize;
+        for (offset, part) in self.stretches(positions.start, len) {
+            self.device.write_zeros(offset, part.len() as u64)?;
+        }
+        self.device.sync()
+    }
+
     fn read(&self, position: u64, pages: u64) -> Result<Vec<u8>> {
         let mut bytes = vec![0; self.header.offset(pages) as usize];
         for (offset, part) in

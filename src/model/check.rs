@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::model::limits::MAX_SNAPSHOTS;
-use crate::model::units::Size;
-use crate::model::{Error, Layout, Options, Result};
+use super::limits::MAX_SNAPSHOTS;
+use super::units::Size;
+use super::{Error, Layout, Options, Result};
 
 const MIN_FILE_BYTES: u64 = 16 << 20;
 const MIN_FRAME_BYTES: u64 = 4 << 10;

@@ -1,0 +1,161 @@
+//! Repair. It looks the whole file over and makes a plan before it writes anything. Then one superblock
+//! switch replaces the damaged trees and the bitmap and, if anything is lost, raises the revision floor.
+//! Only after that is the log cut and replayed. So a cut at any point leaves the file no worse, and data
+//! is never gone without the floor that says so.
+
+mod log;
+mod mend;
+mod plan;
+mod rebuild;
+mod salvage;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use self::log::Cut;
+use self::mend::Damage;
+use self::rebuild::{Found, rebuild};
+use super::inspect::{Findings, Harm, Inspection, check_front, check_log, open_pager};
+use crate::clock::{Clock, SystemClock};
+use crate::disk::{Careful, Disk, FileDisk};
+use crate::format::{FORMAT_MINOR, Superblock, manifest};
+use crate::model::{Error, ErrorKind, Options, ReadMode, Result};
+use crate::storage::Storage;
+use crate::storage::checkpoint::Intent;
+use crate::storage::recovery::revision_after_loss;
+use crate::txn::{Engine, Sweep, Sweeper};
+
+/// What a repair may do. By default, only what loses nothing.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RepairOptions {
+    /// Give up what is damaged, and keep all the rest.
+    pub accept_data_loss: bool,
+    /// Only make the plan.
+    pub dry_run: bool,
+    /// Set the store's clock back to the system's. Keys that have expired stay gone.
+    pub reset_clock: bool,
+}
+
+/// What a repair did, or would do. Both lists are empty for a sound store.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Repair {
+    /// The steps that lose nothing.
+    pub steps: Vec<String>,
+    /// What is given up.
+    pub losses: Vec<String>,
+    /// Whether the file was changed. It is not by a dry run, nor if there are losses that were not accepted.
+    pub applied: bool,
+}
+
+/// Mends the store at `path`. If that is interrupted, the file is no worse, and it can be run again.
+pub fn repair(
+    path: impl AsRef<Path>,
+    options: &RepairOptions,
+    progress: &mut dyn FnMut(u64, u64),
+) -> Result<Repair> {
+    let path = path.as_ref();
+    let disk =
+        if options.dry_run { FileDisk::open_read_only(path) } else { FileDisk::open(path, ReadMode::Pread) };
+    disk.and_then(|disk| repair_disk(Arc::new(disk), Arc::new(SystemClock), options, progress))
+        .map_err(|error| error.about(path.display()))
+}
+
+pub fn repair_disk(
+    disk: Arc<dyn Disk>,
+    clock: Arc<dyn Clock>,
+    options: &RepairOptions,
+    progress: &mut dyn FnMut(u64, u64),
+) -> Result<Repair> {
+    let (pager, front) = open_pager(disk.clone())?;
+    let old = &front.superblock;
+    let mut findings = Findings::new(old, usize::MAX);
+    check_front(&pager, &front, &mut findings)?;
+    let survey = check_log(&pager, old, &mut findings)?;
+    let mut inspection = Inspection::run(&pager, old, findings, progress)?;
+    check_writable(&inspection, old)?;
+    let damage = Damage::assess(&mut inspection);
+    let cut = Cut::find(&pager, old, &survey)?;
+
+    let mut report = plan::describe(&front, &survey, cut.as_ref(), &inspection, &damage);
+    let time_ms = cut.as_ref().map_or(survey.time_ms, |cut| cut.time_ms);
+    let ahead_ms = time_ms.saturating_sub(clock.wall_micros() / 1000);
+    let resets_clock = options.reset_clock && ahead_ms > 0;
+    report.steps.extend(resets_clock.then(|| plan::describe_reset(ahead_ms)));
+    let loses = !report.losses.is_empty();
+    if options.dry_run || loses && !options.accept_data_loss || !loses && report.steps.is_empty() {
+        return Ok(report);
+    }
+
+    front.mend(&pager.device)?;
+    let listed = &inspection.walker.findings.listed;
+    if loses || listed.iter().any(|(_, harm)| !matches!(harm, Harm::Outside)) {
+        let mut new = Superblock { time_ms, ..old.clone() };
+        if cut.is_some() {
+            new.log_head = new.log_head.min(survey.end.position);
+        }
+        if loses {
+            let logged = cut.as_ref().map_or(survey.end.revision, |cut| cut.last_revision);
+            new.break_history(revision_after_loss(logged.max(inspection.walker.newest_revision), &*clock)?);
+        }
+        rebuild(new, Found::new(&pager, inspection), &damage, progress)?;
+    }
+    cut.iter().try_for_each(|cut| cut.apply(&pager, old))?;
+    if !old.clean || old.unmerged.is_some() || resets_clock {
+        recover(disk.clone(), clock.clone(), resets_clock)?;
+    }
+    if resets_clock {
+        reset_clock(disk, &*clock, progress)?;
+    }
+    Ok(Repair { applied: true, ..report })
+}
+
+fn check_writable(inspection: &Inspection<'_>, superblock: &Superblock) -> Result<()> {
+    match &inspection.manifest {
+        Some(found) => manifest::check_features(found, true),
+        None if superblock.header.minor > FORMAT_MINOR => Err(Error::new(
+            ErrorKind::Unsupported,
+            "the manifest is damaged, and a newer release made the file; repair it with a newer Jube",
+        )),
+        None => Ok(()),
+    }
+}
+
+/// Merges the log, and the changes that were kept aside, as the store itself does.
+fn recover(disk: Arc<dyn Disk>, clock: Arc<dyn Clock>, sweeps: bool) -> Result<()> {
+    let engine = Engine::new(Storage::open(Arc::new(Careful(disk)), clock, Options::default())?);
+    let storage = &engine.storage;
+    storage.checkpointer()?.run(Intent::Mend)?;
+    // The sweeper works in steps that fit even a full file, and so leaves little for `reset_clock`.
+    if sweeps {
+        let mut sweeper = Sweeper::default();
+        loop {
+            match sweeper.step(&engine)? {
+                Sweep::More => {}
+                Sweep::Blocked => drop(storage.checkpoint()?),
+                Sweep::Done => break,
+            }
+        }
+    }
+    storage.close()
+}
+
+/// The switch that sets the clock back also removes what had expired by it, from the snapshots too.
+fn reset_clock(disk: Arc<dyn Disk>, clock: &dyn Clock, progress: &mut dyn FnMut(u64, u64)) -> Result<()> {
+    let (pager, front) = open_pager(disk)?;
+    let old = front.superblock;
+    let inspection = Inspection::run(&pager, &old, Findings::new(&old, 0), progress)?;
+    if inspection.walker.findings.count() > 0 {
+        return Err(Error::corrupt("further damage came to light during the repair; run it again"));
+    }
+    let expired = Damage::expired_by(old.time_ms);
+    rebuild(
+        Superblock { time_ms: clock.wall_micros() / 1000, ..old },
+        Found::new(&pager, inspection),
+        &expired,
+        progress,
+    )
+}
