@@ -5,7 +5,7 @@ use std::io::Write;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{
-    backup, bench, create, export, import, info, keys, maintain, scan, shell, snapshot, txn, watch,
+    backup, bench, create, export, import, info, inspect, keys, maintain, scan, shell, snapshot, txn, watch,
 };
 use crate::failure::Result;
 use crate::target::Target;
@@ -55,6 +55,8 @@ enum Command {
     Import(import::Import),
     Backup(backup::Backup),
     Init(create::Init),
+    Validate(inspect::Validate),
+    DumpManifest(inspect::DumpManifest),
     Bench(bench::Bench),
     /// Print a script that completes jubectl's commands in your shell
     #[command(after_help = "\
@@ -106,6 +108,8 @@ impl Cli {
             Command::Import(command) => command.run(target, out),
             Command::Backup(command) => command.run(target, out),
             Command::Init(command) => command.run(target, out),
+            Command::Validate(command) => command.run(target, out),
+            Command::DumpManifest(command) => command.run(target, out),
             Command::Bench(command) => command.run(target, out),
             Command::Completions { shell } => {
                 // The generator panics if it cannot write, so it gets a buffer.

@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
 
-use jube::Snapshot;
-use jube::admin::NewFile;
+use jube::admin::{self, NewFile};
+use jube::{ErrorKind, Snapshot};
 use serde_json::json;
 
 use crate::failure::{Exit, Failure, Result};
@@ -28,6 +28,10 @@ impl Destination {
                 let stream = File::options().write(true).open(path);
                 stream.map(Self::Stream).map_err(|cause| Failure::io(format_args!("write to {name}"), cause))
             }
+            Ok(_) if is_store(path) => Err(Failure::new(
+                Exit::Other,
+                format!("{name} is a Jube store; choose another name for the copy"),
+            )),
             Ok(_) if !force => Err(exists(path)),
             _ => Ok(Self::File(NewFile::create(path, force)?)),
         }
@@ -67,4 +71,11 @@ impl Destination {
 
 pub fn exists(path: &Path) -> Failure {
     Failure::new(Exit::Other, format!("{} exists already; add --force to replace it", path.display()))
+}
+
+/// A store that is damaged, newer or in use is still a store.
+fn is_store(path: &Path) -> bool {
+    admin::manifest(path)
+        .err()
+        .is_none_or(|error| !matches!(error.kind(), ErrorKind::NotAStore | ErrorKind::Io))
 }

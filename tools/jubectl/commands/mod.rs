@@ -7,6 +7,7 @@ mod destination;
 pub mod export;
 pub mod import;
 pub mod info;
+pub mod inspect;
 pub mod keys;
 pub mod maintain;
 mod options;

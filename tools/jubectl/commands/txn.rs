@@ -72,7 +72,7 @@ impl Txn {
             db.run(&txn).map_err(|error| match error.op().and_then(|op| steps.get(op)) {
                 Some(Step { line, written, .. }) => Failure::from(error)
                     .about(format_args!("{}: {written}", lines.place(*line)))
-                    .and("Nothing was written."),
+                    .about("nothing was written"),
                 None => error.into(),
             })
         })?;

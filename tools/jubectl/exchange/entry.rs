@@ -111,6 +111,10 @@ pub fn expiry(text: &str) -> Result<Option<u64>, String> {
 /// Takes plain digits only: `1,234` and `1.000` mean different numbers in different countries, and
 /// in `1.2E+15` a spreadsheet has dropped some.
 fn whole_number<N: FromStr>(text: &str, what: &str, range: &str) -> Result<N, String> {
-    let parsed = text.trim().parse().or_else(|_| text.trim().replacen('−', "-", 1).parse());
+    const DIGITS_IN_A_DOUBLE: usize = 15;
+    // Data frames write `3.0` for the integers of a column that has gaps.
+    let digits = text.trim().strip_suffix(".0").filter(|digits| digits.len() <= DIGITS_IN_A_DOUBLE);
+    let digits = digits.unwrap_or(text.trim());
+    let parsed = digits.parse().or_else(|_| digits.replacen('−', "-", 1).parse());
     parsed.map_err(|_| format!("{what} {} is not a whole number in plain digits, from {range}", quoted(text)))
 }

@@ -105,7 +105,7 @@ fn no_header(lines: &Lines) -> Failure {
         "this is a JSON array, and import takes one object a line; convert it with: jq -c '.[]'".to_owned()
     } else {
         format!(
-            "{} is not a JSON object, and no header names the columns\n\
+            "{} is not a JSON object, and no header names both key and value\n\
              A table needs a line like key,value above its rows. (A backup is read by \"jubectl restore\".)",
             quoted(first)
         )

@@ -74,7 +74,9 @@ impl Table {
                 continue;
             }
             let entry = self.entry(line).map_err(|problem| lines.wrong_at(line, problem))?;
-            if entry.key.trim() != entry.key && !self.row.contains('"') {
+            // An export, which has types, means its spaces; a table that was typed in may not.
+            let is_export = self.columns[Field::Type as usize].is_some();
+            if entry.key.trim() != entry.key && !is_export && !self.row.contains('"') {
                 self.first_spaced_key.get_or_insert(line);
             }
             return Ok(Some(entry));

@@ -22,7 +22,7 @@ pub const COMMANDS: &[Usage] = &[
         name: "set",
         operands: "KEY VALUE",
         options: &["--ttl DURATION", "--keep-ttl", "--flags N", "--int", "--bytes"],
-        about: r#"Write a key: 12 is an integer, "12" and twelve are text, b"\x0c" is bytes"#,
+        about: r#"Write an integer (12), text (ada, "12") or bytes (b"\0")"#,
         examples: &["set stock 12", r#"set greeting "hello, world" --ttl 1h"#],
         guesses: &["put", "write", "insert", "mset", "setex"],
     },
@@ -45,7 +45,7 @@ pub const COMMANDS: &[Usage] = &[
     Usage {
         name: "expire",
         operands: "KEY DURATION",
-        about: "Give a key a time to live, or take it away with \"never\"",
+        about: "Give a key a time to live, or \"never\"",
         examples: &["expire lease 30s", "expire lease never"],
         guesses: &["persist", "pexpire"],
         ..PLAIN
@@ -54,7 +54,7 @@ pub const COMMANDS: &[Usage] = &[
         name: "scan",
         operands: "[PREFIX]",
         options: &["--from KEY", "--to KEY", "--limit N", "--reverse", "--keys-only"],
-        about: "List keys in order; --to is left out",
+        about: "List keys and their values, in order",
         examples: &["scan order: --reverse --limit 10"],
         guesses: &["keys", "list", "ls", "range"],
     },
@@ -116,7 +116,7 @@ impl Usage {
 /// Help for one command, or an overview of all.
 pub fn help(topic: Option<&Usage>) -> String {
     let Some(usage) = topic else {
-        let lines = COMMANDS.iter().map(|usage| format!("  {:<21}{}\n", usage.outline(), usage.about));
+        let lines = COMMANDS.iter().map(|usage| format!("  {:<22}{}\n", usage.outline(), usage.about));
         return lines.collect::<String>()
             + "\"help set\" shows options and examples. Tab completes commands and keys.\n";
     };

@@ -12,7 +12,7 @@ use crate::exchange::{Entry, Reader};
 use crate::failure::{Exit, Failure, Result};
 use crate::terminal::{Interrupt, Progress, words};
 
-pub const NOTHING: &str = "Nothing was imported.";
+pub const NOTHING: &str = "nothing was imported";
 
 /// With what each entry adds, a batch stays below half the smallest ring and the smallest frame limit.
 const BATCH_BYTES: usize = 768 << 10;
@@ -46,10 +46,11 @@ pub fn load(
         most_at_once: BATCH_ENTRIES,
         tally: Tally::default(),
         last_line: 0,
+        in_doubt: 0,
     };
     match loader.drain(&batches, length, interrupt) {
         Ok(notes) => Ok(Tally { notes, ..loader.tally }),
-        Err(failure) => Err(failure.and(loader.extent())),
+        Err(failure) => Err(loader.account_for(failure)),
     }
 }
 
@@ -76,6 +77,8 @@ struct Loader<'a> {
     most_at_once: usize,
     tally: Tally,
     last_line: u64,
+    /// The keys of a batch whose outcome is unknown.
+    in_doubt: u64,
 }
 
 impl Loader<'_> {
@@ -136,27 +139,27 @@ impl Loader<'_> {
         Ok(())
     }
 
-    fn refusal(&self, error: jube::Error, entries: &[Entry]) -> Failure {
-        let culprit =
-            error.op().and_then(|op| entries.get(op)).or(entries.first().filter(|_| entries.len() == 1));
-        let may_have_committed = matches!(error.kind(), ErrorKind::Io | ErrorKind::OutcomeUnknown);
-        let failure = Failure::from(error);
-        match culprit {
-            _ if may_have_committed => {
-                failure.and("One batch more than is counted below may have been written.")
-            }
-            Some(entry) => failure.about(format_args!("{}, line {}", self.name, entry.line)),
-            None => failure,
+    fn refusal(&mut self, error: jube::Error, entries: &[Entry]) -> Failure {
+        if matches!(error.kind(), ErrorKind::Io | ErrorKind::OutcomeUnknown) {
+            self.in_doubt = entries.len() as u64;
+        }
+        let only = entries.first().filter(|_| entries.len() == 1);
+        match error.op().and_then(|op| entries.get(op)).or(only) {
+            Some(entry) => Failure::from(error).about(format_args!("{}, line {}", self.name, entry.line)),
+            None => error.into(),
         }
     }
 
-    fn extent(&self) -> String {
-        match (self.tally.keys, self.last_line) {
-            (0, _) => NOTHING.to_owned(),
-            (keys, line) => format!(
-                "Imported so far: {}, up to and with line {line}. Importing all of it again is safe.",
-                words::count(keys, "key")
-            ),
-        }
+    /// Adds how far the import got.
+    fn account_for(&self, failure: Failure) -> Failure {
+        let doubt = match self.in_doubt {
+            0 if self.tally.keys == 0 => return failure.about(NOTHING),
+            0 => String::new(),
+            keys => format!(", and perhaps {} more", words::number(keys)),
+        };
+        let (keys, line) = (words::count(self.tally.keys, "key"), self.last_line);
+        failure.and(format_args!(
+            "Imported {keys}, through line {line}{doubt}. Importing all of it again is safe."
+        ))
     }
 }

@@ -79,7 +79,7 @@ impl Import {
             let mut file = &input.file;
             let start = file.stream_position().map_err(|cause| input.unreadable(&cause))?;
             self.check(input, length, largest_entry(db), interrupt)
-                .map_err(|failure| failure.and(load::NOTHING))?;
+                .map_err(|failure| failure.about(load::NOTHING))?;
             file.seek(SeekFrom::Start(start)).map_err(|cause| input.unreadable(&cause))?;
         }
         let (input, encoding, format) = (input.try_clone()?, self.text.encoding, self.format);

@@ -1,6 +1,6 @@
 //! What Tab offers in the shell: commands, their options and conditions, and the store's keys.
 
-use jube::{Db, KeyRange};
+use jube::{Db, KeyRange, ValueRef};
 use rustyline::completion::Completer;
 use rustyline::highlight::Highlighter;
 use rustyline::hint::Hinter;
@@ -9,7 +9,7 @@ use rustyline::{Context, Helper};
 
 use crate::script::unfinished;
 use crate::script::usage::{COMMANDS, CONDITIONS, Usage};
-use crate::terminal::escape::word;
+use crate::terminal::escape::{Literal, word};
 
 const MAX_KEYS_OFFERED: usize = 60;
 
@@ -45,7 +45,11 @@ impl<'a> Completion<'a> {
             keys.extend(scan().reverse().limit(1).keys().map_while(Result::ok));
             keys.dedup();
         }
-        keys.iter().map(|key| word(key).into_owned()).collect()
+        // All or none are quoted, so that Tab can still fill in what they share.
+        if keys.iter().all(|key| word(key) == key.as_str()) {
+            return keys;
+        }
+        keys.iter().map(|key| Literal(ValueRef::String(key)).to_string()).collect()
     }
 }
 
