@@ -48,6 +48,7 @@ impl Client {
     /// The order holds across a lost connection too: a read that could not be repeated in its turn
     /// gets [`Unreachable`](ErrorKind::Unreachable).
     pub fn pipeline(&self, txns: &[Txn]) -> Result<Vec<Result<Reply>>> {
+        txns.iter().try_for_each(Txn::check_token)?;
         let mut results = Vec::with_capacity(txns.len());
         for batch in txns.chunks(MAX_BATCH) {
             let requests: Vec<_> = batch.iter().map(Txn::request).collect();

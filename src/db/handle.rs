@@ -30,6 +30,7 @@ impl Db {
 
     /// Carries out a transaction's operations in order, all or none.
     pub fn run(&self, txn: &Txn) -> Result<Reply> {
+        txn.check_token()?;
         let mut reply = Reply::default();
         self.backend.run(&txn.request(), &mut reply)?;
         Ok(reply)

@@ -8,13 +8,14 @@ use xxhash_rust::xxh64::xxh64;
 
 use super::options::{ScanOptions, SetOptions, ttl_ms};
 use crate::model::{
-    AsValue, Assertion, Durability, KeyOp, KeyRange, RangeOp, Request, Revision, Token, ValueRef, ValueType,
+    AsValue, Assertion, Durability, Error, KeyOp, KeyRange, RangeOp, Request, Result, Revision, Token,
+    ValueRef, ValueType,
 };
 
 /// Operations that [`Db::run`](super::Db::run) carries out in order, all or none, in one step.
 ///
 /// Each operation sees those before it. If an assertion fails nothing is written, and
-/// [`Error::op`](crate::Error::op) says which one it was. Results are found in the
+/// [`Error::op`] says which one it was. Results are found in the
 /// [`Reply`](crate::Reply) by the operation's index, from 0.
 ///
 /// ```
@@ -169,7 +170,7 @@ impl Txn {
         self
     }
 
-    /// Makes the transaction commit at most once for this token (up to 64 bytes) and sequence within
+    /// Makes the transaction commit at most once for this token (1 to 64 bytes) and sequence within
     /// the store's retry window, however often it is run. A client does this by itself for its own
     /// resends; give a token to be safe across restarts of your program too.
     /// See [`Reply::replayed`](crate::Reply::replayed).
@@ -195,6 +196,14 @@ impl Txn {
         self.text.clear();
         self.token = None;
         self
+    }
+
+    /// The protocol cannot tell an empty token from none, so it would guard nothing.
+    pub(crate) fn check_token(&self) -> Result<()> {
+        match &self.token {
+            Some((token, _)) if token.is_empty() => Err(Error::bad_request("a retry token cannot be empty")),
+            _ => Ok(()),
+        }
     }
 
     pub(crate) fn request(&self) -> Request<'_> {

@@ -22,7 +22,8 @@ impl Watch {
         Self { backend, ended: false }
     }
 
-    /// The next event, or `None` if there is none within `timeout`.
+    /// The next event, or `None` if there is none within `timeout`. A client that has to reconnect
+    /// may take up to its own time-out longer.
     pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<WatchEvent>> {
         const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
         // Cut short so that it can be added to an `Instant`.

@@ -44,6 +44,8 @@ fn each_transaction_of_a_pipeline_fails_by_itself() {
     let sums: Vec<_> =
         results.map(|result| result.map(|reply| reply.sum(0)).map_err(|why| why.kind())).collect();
     assert_eq!(sums, [Ok(1), Err(ErrorKind::AssertFailed), Ok(2), Err(ErrorKind::TooLarge), Ok(3)]);
+    txns[4].token("", 1);
+    assert_eq!((kind(client.pipeline(&txns)), client.add("n", 0)), (Some(ErrorKind::BadRequest), Ok(3)));
     assert!(client.pipeline(&[]).unwrap().is_empty());
 }
 

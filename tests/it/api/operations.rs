@@ -72,6 +72,8 @@ fn a_refused_transaction_names_its_operation_and_writes_nothing() {
         assert_eq!(refusal(|txn| txn.add("text", 1)), (ErrorKind::WrongType, Some(1)));
         assert_eq!(refusal(|txn| txn.add("most", 0).add("most", 1)), (ErrorKind::Overflow, Some(2)));
         assert_eq!(refusal(|txn| txn.expire("text", Duration::MAX)), (ErrorKind::Overflow, Some(1)));
+        assert_eq!(refusal(|txn| txn.token("", 1)).0, ErrorKind::BadRequest);
+        assert_eq!(refusal(|txn| txn.token([1; 65], 1)).0, ErrorKind::TooLarge);
         assert_eq!(refusal(|txn| txn.get("")).0, ErrorKind::InvalidKey);
         assert_eq!(refusal(|txn| txn.get("k".repeat(1025))).0, ErrorKind::InvalidKey);
         assert_eq!(refusal(|txn| txn.set("past the ring", vec![0; 2 << 20])).0, ErrorKind::TooLarge);
