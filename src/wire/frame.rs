@@ -1,7 +1,7 @@
 //! The frame around a message: measuring it, verifying it and building it.
 
 use flatbuffers::{
-    FlatBufferBuilder, InvalidFlatbuffer, UnionWIPOffset, Verifier, VerifierOptions, WIPOffset,
+    FlatBufferBuilder, InvalidFlatbuffer, UnionWIPOffset, Vector, Verifier, VerifierOptions, WIPOffset,
 };
 
 use super::fb;
@@ -138,7 +138,13 @@ pub(super) fn unsupported(what: &str, number: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Unsupported, format!("{what} number {number} is unknown to Jube {version}"))
 }
 
+/// Copies the bytes at once, where `create_vector` would push them one by one.
 #[inline]
-pub(super) fn bytes_of(vector: Option<flatbuffers::Vector<'_, u8>>) -> &[u8] {
+pub(super) fn build_bytes(builder: &mut Builder, bytes: &[u8]) -> WIPOffset<Vector<'static, u8>> {
+    WIPOffset::new(builder.create_byte_string(bytes).value())
+}
+
+#[inline]
+pub(super) fn bytes_of(vector: Option<Vector<'_, u8>>) -> &[u8] {
     vector.map_or(&[], |vector| vector.bytes())
 }

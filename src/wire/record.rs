@@ -3,14 +3,14 @@
 use flatbuffers::{UnionWIPOffset, WIPOffset};
 
 use super::fb;
-use super::frame::{Builder, bad_frame, member, unsupported};
+use super::frame::{Builder, bad_frame, build_bytes, member, unsupported};
 use crate::model::{Record, Result, Revision, ValueRef};
 
 #[inline]
 pub fn build_value(builder: &mut Builder, value: ValueRef<'_>) -> (fb::Value, WIPOffset<UnionWIPOffset>) {
     match value {
         ValueRef::Bytes(bytes) => {
-            member!(builder, Value::BytesValue, BytesValueArgs { data: Some(builder.create_vector(bytes)) })
+            member!(builder, Value::BytesValue, BytesValueArgs { data: Some(build_bytes(builder, bytes)) })
         }
         ValueRef::String(text) => {
             member!(builder, Value::StringValue, StringValueArgs { text: Some(builder.create_string(text)) })
@@ -43,7 +43,7 @@ pub fn build_record(
     key: Option<&str>,
     record: Record<Option<ValueRef<'_>>>,
 ) -> WIPOffset<fb::Record<'static>> {
-    let key = key.map(|key| builder.create_vector(key.as_bytes()));
+    let key = key.map(|key| build_bytes(builder, key.as_bytes()));
     let (value_type, value) = record.value.map(|value| build_value(builder, value)).unzip();
     let args = fb::RecordArgs {
         key,

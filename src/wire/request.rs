@@ -2,7 +2,7 @@
 
 use flatbuffers::VerifierOptions;
 
-use super::frame::{self, Encoder, PREFIX_BYTES, bytes_of, member, unsupported};
+use super::frame::{self, Encoder, PREFIX_BYTES, build_bytes, bytes_of, member, unsupported};
 use super::{admin, fb, txn_request};
 use crate::model::limits::{MAX_KEYS, MAX_OPS, MAX_RANGES};
 use crate::model::units::Size;
@@ -83,7 +83,7 @@ impl Encoder {
             }
             Command::Watch { range, after } => {
                 let [start, end] =
-                    [range.start(), range.end()].map(|bound| Some(builder.create_vector(bound)));
+                    [range.start(), range.end()].map(|bound| Some(build_bytes(builder, bound)));
                 let after = after.map(|revision| revision.0);
                 member!(builder, Body::WatchRequest, WatchRequestArgs { start, end, after })
             }

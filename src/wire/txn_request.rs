@@ -4,7 +4,7 @@ use flatbuffers::{UnionWIPOffset, WIPOffset};
 use smallvec::SmallVec;
 
 use super::fb;
-use super::frame::{Body, Builder, bytes_of, member, unsupported};
+use super::frame::{Body, Builder, build_bytes, bytes_of, member, unsupported};
 use super::record::{build_value, read_value};
 use crate::model::{
     Assertion, Durability, Error, ErrorKind, Expiry, KeyOp, KeyUse, Mode, Op, RangeOp, RangeUse, Request,
@@ -30,13 +30,13 @@ pub fn build(builder: &mut Builder, request: &Request<'_>, view: u64) -> Body {
     let mode = |mode| if mode == Mode::Write { fb::Mode::RW } else { fb::Mode::R };
     let keys: SmallVec<[_; 8]> = (request.keys.iter().zip(0..))
         .map(|(entry, id)| {
-            let key = Some(builder.create_vector(entry.key));
+            let key = Some(build_bytes(builder, entry.key));
             fb::KeyEntry::create(builder, &fb::KeyEntryArgs { id, mode: mode(entry.mode), key })
         })
         .collect();
     let ranges: SmallVec<[_; 8]> = (request.ranges.iter().zip(0..))
         .map(|(entry, id)| {
-            let [start, end] = [entry.start, entry.end].map(|bound| Some(builder.create_vector(bound)));
+            let [start, end] = [entry.start, entry.end].map(|bound| Some(build_bytes(builder, bound)));
             fb::RangeEntry::create(builder, &fb::RangeEntryArgs { id, mode: mode(entry.mode), start, end })
         })
         .collect();
@@ -61,7 +61,7 @@ pub fn build(builder: &mut Builder, request: &Request<'_>, view: u64) -> Body {
                 Durability::Buffered => fb::Durability::Buffered,
             },
             snapshot: request.snapshot.map(|name| builder.create_string(name)),
-            token: request.token.map(|token| builder.create_vector(token.bytes)),
+            token: request.token.map(|token| build_bytes(builder, token.bytes)),
             sequence: request.token.map_or(0, |token| token.sequence),
             resent: request.token.is_some_and(|token| token.resent),
             view,

@@ -3,7 +3,7 @@
 use flatbuffers::WIPOffset;
 
 use super::fb;
-use super::frame::{Body, Builder, bad_frame, bytes_of, member, unsupported};
+use super::frame::{Body, Builder, bad_frame, build_bytes, bytes_of, member, unsupported};
 use super::record::{build_record, read_key, read_whole_record};
 use crate::model::{Change, Commit, KeyRange, Reply, Result, Revision};
 
@@ -34,11 +34,11 @@ fn build_change(builder: &mut Builder, change: &Change) -> WIPOffset<fb::Change<
         Change::Deleted(key) => (fb::ChangeKind::Deleted, key.as_bytes()),
         Change::Expired(key) => (fb::ChangeKind::Expired, key.as_bytes()),
         Change::RangeDeleted(range) => {
-            args.end = Some(builder.create_vector(range.end()));
+            args.end = Some(build_bytes(builder, range.end()));
             (fb::ChangeKind::RangeDeleted, range.start())
         }
     };
-    args.key = Some(builder.create_vector(key));
+    args.key = Some(build_bytes(builder, key));
     fb::Change::create(builder, &args)
 }
 

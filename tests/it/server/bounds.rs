@@ -39,12 +39,12 @@ fn assert_serves_within_its_memory(server: &Server) {
 #[test]
 fn clients_that_pipeline_and_never_read() {
     let server = Server::start(SMALL_SERVER);
-    server.client().run(Txn::new().set("small", vec![1; 2000]).set("large", vec![1; 3 << 20])).unwrap();
+    server.client().run(Txn::new().set("small", vec![1; 16 << 10]).set("large", vec![1; 3 << 20])).unwrap();
     let pipeline = |key| (1..=5000).flat_map(|id| get(id, key)).collect::<Vec<_>>();
     let mut hoarders = stalling(&server, 60, &pipeline("small"));
     hoarders.extend(stalling(&server, 30, &pipeline("large")));
     assert_serves_within_its_memory(&server);
-    for id in 1..=300 {
+    for id in 1..=500 {
         assert_eq!(hoarders[59].receive().result().0, id, "one that reads after all has lost nothing");
     }
 }
