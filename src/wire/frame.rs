@@ -35,6 +35,11 @@ pub fn frame_bytes(bytes: &[u8]) -> Option<usize> {
     Some((length as usize).saturating_add(PREFIX_BYTES))
 }
 
+/// Whether the bytes open a TLS handshake, which would otherwise pass for the start of a large frame.
+pub fn is_tls_greeting(bytes: &[u8]) -> bool {
+    matches!(bytes.get(..12), Some([0x16, 3, _, _, _, 1, _, _, rest @ ..]) if rest != fb::MESSAGE_IDENTIFIER.as_bytes())
+}
+
 /// Appends frames to a buffer. Reused, it allocates nothing for small messages.
 #[derive(Default)]
 pub struct Encoder {

@@ -18,7 +18,7 @@ mod txn_request;
 mod txn_response;
 mod watch;
 
-pub use frame::{Encoder, PREFIX_BYTES, frame_bytes};
+pub use frame::{Encoder, PREFIX_BYTES, frame_bytes, is_tls_greeting};
 pub use request::{Call, Command, decode_request};
 pub use response::{Answer, Response, Welcome, decode_response};
 pub use watch::change_bytes;

@@ -9,7 +9,7 @@ use super::session::{Session, token_needed};
 use crate::model::units::Size;
 use crate::model::{Error, ErrorKind};
 use crate::server::net::Stream;
-use crate::wire::{PREFIX_BYTES, frame_bytes};
+use crate::wire::{PREFIX_BYTES, frame_bytes, is_tls_greeting};
 
 /// The largest frame, and the most that is buffered, before a client has shown an access token.
 const STRANGER_BYTES: usize = 2 << 10;
@@ -96,7 +96,7 @@ impl Intake<'_> {
                 break Pause::Callback;
             }
             let Some(size) = frame_bytes(&bytes[used..]) else { break Pause::Input };
-            self.check_size(size).map_err(|error| End::Refused(0, error))?;
+            self.check_start(&bytes[used..], size).map_err(|error| End::Refused(0, error))?;
             if self.outbox.is_full(self.cx) {
                 break Pause::Output;
             }
@@ -115,10 +115,13 @@ impl Intake<'_> {
         Ok((used, pause))
     }
 
+    /// Refuses a frame that is not worth waiting for.
     #[inline]
-    fn check_size(&self, size: usize) -> Result<(), Error> {
+    fn check_start(&self, start: &[u8], size: usize) -> Result<(), Error> {
         let (length, limit) = (size - PREFIX_BYTES, self.cx.frame_limit);
-        if self.session.grant.is_none() && size > STRANGER_BYTES {
+        if is_tls_greeting(start) {
+            Err(Error::new(ErrorKind::Unsupported, "the client speaks TLS, and the server has no tls_cert"))
+        } else if self.session.grant.is_none() && size > STRANGER_BYTES {
             Err(token_needed())
         } else if length > limit {
             Err(Error::too_large(format!(

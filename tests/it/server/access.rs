@@ -146,6 +146,14 @@ fn a_reload_revokes_and_admits_and_a_bad_file_changes_nothing() {
 }
 
 #[test]
+fn a_tls_client_is_not_left_waiting_by_a_server_without_tls() {
+    let mut server = Server::start("log_level = 'debug'\nframe_timeout = '1h'");
+    issue(&server, "127.0.0.1");
+    assert!(server.client_with(|options| options.tls_ca = Some(server.path("ca.pem"))).is_err());
+    server.await_log("the client speaks TLS");
+}
+
+#[test]
 fn tls_carries_large_pipelines_refuses_plain_text_and_reloads_its_certificate() {
     let server = guarded(&format!("auth_timeout = '1s'\n{TLS_CONFIG}"));
     let connect = |authority| {

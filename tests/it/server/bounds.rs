@@ -123,7 +123,7 @@ fn at_the_limit_on_connections_the_answer_is_busy_until_one_leaves() {
     assert_eq!(Raw::connect(&server).last_word(), (0, ErrorCode::Busy));
     assert_eq!(admitted[1].send(&add(1, "n", 0)).receive().sum(), (1, 1));
     drop(admitted);
-    assert_eq!(server.client().add("n", 1), Ok(2));
+    assert_eq!(eventually("a free place", || server.client_with(|_| {}).ok()).add("n", 1), Ok(2));
 }
 
 #[test]
