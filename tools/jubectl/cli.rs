@@ -54,8 +54,11 @@ enum Command {
     Export(export::Export),
     Import(import::Import),
     Backup(backup::Backup),
+    Restore(create::Restore),
     Init(create::Init),
     Validate(inspect::Validate),
+    Repair(maintain::Repair),
+    Compact(maintain::Compact),
     DumpManifest(inspect::DumpManifest),
     Bench(bench::Bench),
     /// Print a script that completes jubectl's commands in your shell
@@ -107,8 +110,11 @@ impl Cli {
             Command::Export(command) => command.run(target, out),
             Command::Import(command) => command.run(target, out),
             Command::Backup(command) => command.run(target, out),
+            Command::Restore(command) => command.run(target, out),
             Command::Init(command) => command.run(target, out),
             Command::Validate(command) => command.run(target, out),
+            Command::Repair(command) => command.run(target, out),
+            Command::Compact(command) => command.run(target, out),
             Command::DumpManifest(command) => command.run(target, out),
             Command::Bench(command) => command.run(target, out),
             Command::Completions { shell } => {

@@ -1,11 +1,15 @@
 //! `init` and `restore`: the only commands that make a store.
 
+use std::io::{BufReader, IsTerminal};
 use std::path::PathBuf;
 
-use jube::{Layout, Store, human};
+use jube::admin::{self, RestoreOptions};
+use jube::{ErrorKind, Layout, Store, human};
 use serde_json::json;
 
+use super::destination;
 use crate::failure::{Failure, Result};
+use crate::input::Input;
 use crate::target::Target;
 use crate::terminal::{Output, Progress, words};
 
@@ -91,4 +95,47 @@ impl Init {
 
 pub fn file_bytes(path: &std::path::Path) -> Result<u64> {
     Ok(path.metadata().map_err(|cause| Failure::io(format_args!("measure {}", path.display()), cause))?.len())
+}
+
+/// Make a new store from a backup
+#[derive(clap::Args)]
+#[command(after_help = "\
+A backup that is cut short or damaged is refused, and leaves no file.
+
+Examples:
+  jubectl restore monday.backup data.jube
+  zstdcat monday.backup.zst | jubectl restore - data.jube --size 20GiB")]
+pub struct Restore {
+    /// The backup, or - for standard input
+    backup: PathBuf,
+    /// The file to make
+    file: Option<PathBuf>,
+    /// Replace FILE if it exists
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    layout: LayoutArgs,
+}
+
+impl Restore {
+    pub fn run(self, target: &Target, out: &mut Output) -> Result {
+        let path = target.required_file(self.file.as_deref())?;
+        let mut options = RestoreOptions::default();
+        options.layout = self.layout.layout()?;
+        options.overwrite = self.force;
+        let Input { name, file } = Input::open(&self.backup)?;
+        if file.is_terminal() {
+            return Err(Failure::usage("a backup cannot be typed; name its file, or send it through a pipe"));
+        }
+        let restored = Progress::during("Restoring", |progress| {
+            admin::restore(BufReader::new(file), path, &options, progress)
+        });
+        let keys = restored.map_err(|error| match error.kind() {
+            ErrorKind::AlreadyExists => destination::exists(path),
+            ErrorKind::Corrupt | ErrorKind::NotAStore => Failure::from(error).about(name),
+            _ => error.into(),
+        })?;
+        let remark = format_args!("Restored {} into {}.", words::count(keys, "key"), path.display());
+        out.done(&json!({ "keys": keys }), remark)
+    }
 }
