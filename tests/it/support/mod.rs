@@ -2,6 +2,7 @@
 
 pub mod both;
 pub mod certificates;
+pub mod jubectl;
 pub mod proxy;
 pub mod raw;
 pub mod server;
