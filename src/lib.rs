@@ -1,4 +1,7 @@
 //! Jube: a transactional key-value store in one preallocated file.
+#[macro_use]
+mod probe;
+
 pub mod admin;
 #[cfg(feature = "client")]
 mod client;
@@ -6,6 +9,9 @@ mod clock;
 mod db;
 mod disk;
 mod format;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod generated;
 #[cfg(any(feature = "server", feature = "cli"))]
 #[doc(hidden)]
@@ -14,6 +20,8 @@ mod model;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod server;
+#[cfg(test)]
+mod sim;
 mod storage;
 mod store;
 mod sync;

@@ -19,5 +19,5 @@ pub use repair::{Repair, RepairOptions, repair};
 pub use restore::{RestoreOptions, restore};
 pub(crate) use validate::validate_running;
 pub use validate::{manifest, validate};
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub(crate) use {repair::repair_disk, validate::validate_disk};

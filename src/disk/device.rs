@@ -66,7 +66,7 @@ impl Device {
 
     /// Stops all writing. Returns `cause`, for the caller to pass on.
     pub fn stop(&self, cause: Error) -> Error {
-        if self.failure.set(cause.clone()).is_ok() {
+        if !planted!(WritingAfterFailure) && self.failure.set(cause.clone()).is_ok() {
             tracing::error!("the store has stopped writing: {cause}");
         }
         cause

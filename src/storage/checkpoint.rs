@@ -133,6 +133,7 @@ impl<'a> Checkpointer<'a> {
         let storage = self.storage;
         // Frozen changes cannot be taken back, so a checkpoint that fails is the end of writing.
         if !self.merge_some(&mut work).map_err(|cause| storage.stop(cause))? {
+            rare!(CheckpointInSteps);
             self.work = Some(work);
             return Ok(false);
         }

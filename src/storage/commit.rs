@@ -46,6 +46,7 @@ impl Storage {
                 }
                 // This is never the verdict once it has been rehearsed, so the loop runs twice at most.
                 Verdict::Rehearse => {
+                    rare!(Rehearsal);
                     let (version, room) = (state.version.clone(), state.room);
                     drop(state);
                     if !rehearsal::fits(&self.pager, &version, &room, entries)? {

@@ -72,7 +72,9 @@ impl<'a> Draft<'a> {
         (superblock.bitmap_page, superblock.bitmap_checksum) = directory;
         writer.flush()?;
         let device = &writer.pager.device;
-        device.sync()?;
+        if !planted!(SuperblockBeforePages) {
+            device.sync()?;
+        }
         superblock.switch(device)?;
         let bytes_written = writer.written + superblock.header.offset(2);
         Ok(Switched { superblock, bitmap, cursor, bytes_written, dead })

@@ -1,10 +1,9 @@
 //! Telling other threads that something has happened.
 
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use crate::sync::{Condvar, Mutex, RwLock, Unpoisoned};
+use super::Signal;
+use crate::sync::{RwLock, Unpoisoned};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
@@ -41,38 +40,5 @@ impl Events {
     pub fn announce(&self, event: Event) {
         self.signal.notify();
         self.listeners.read().unpoisoned().iter().for_each(|listener| listener(&event));
-    }
-}
-
-/// A count of notifications. Read it, check what you wait for, then wait for the count to move: that way
-/// none is missed.
-#[derive(Default)]
-pub struct Signal {
-    count: AtomicU64,
-    sleepers: AtomicUsize,
-    lock: Mutex<()>,
-    moved: Condvar,
-}
-
-impl Signal {
-    #[inline]
-    pub fn count(&self) -> u64 {
-        self.count.load(SeqCst)
-    }
-
-    pub fn notify(&self) {
-        self.count.fetch_add(1, SeqCst);
-        if self.sleepers.load(SeqCst) > 0 {
-            drop(self.lock.lock());
-            self.moved.notify_all();
-        }
-    }
-
-    pub fn wait(&self, seen: u64, timeout: Duration) {
-        self.sleepers.fetch_add(1, SeqCst);
-        drop(
-            self.moved.wait_timeout_while(self.lock.lock().unpoisoned(), timeout, |()| self.count() == seen),
-        );
-        self.sleepers.fetch_sub(1, SeqCst);
     }
 }

@@ -78,6 +78,7 @@ impl ExtentList {
         };
         let mut list = write_level(0, value)?;
         while list.len() > MAX_LIST_BYTES {
+            rare!(ListOfExtentLists);
             list = write_level(list[0] + 1, &list)?;
         }
         Ok(list)

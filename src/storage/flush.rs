@@ -171,6 +171,7 @@ impl Storage {
             self.demand(&self.demands.checkpoint);
             return None;
         }
+        rare!(GroupOfTimeAlone if state.group.changes.is_empty());
         let next = OpenGroup { changes: std::mem::take(&mut log.spare), position, ..OpenGroup::default() };
         let OpenGroup { changes, transactions, .. } = std::mem::replace(&mut state.group, next);
         self.recharge(state);

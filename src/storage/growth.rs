@@ -74,6 +74,7 @@ impl Checkpointer<'_> {
         // The first leaves little for the second, during which commits wait.
         self.run(Intent::Routine)?;
         self.run(Intent::Pause)?;
+        rare!(RingMoved);
         let change = |superblock: &mut Superblock| {
             (superblock.file_pages, superblock.ring) = (file_pages, ring.clone());
             (superblock.history_position, superblock.history_revision) =

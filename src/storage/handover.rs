@@ -3,7 +3,7 @@
 
 use std::ops::{Deref, DerefMut};
 
-use crate::sync::{Condvar, Mutex, Unpoisoned};
+use super::sync::{Condvar, Mutex, Unpoisoned};
 
 pub struct Handover<W> {
     seat: Mutex<Seat<W>>,

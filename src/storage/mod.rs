@@ -28,6 +28,7 @@ pub mod recovery;
 mod rehearsal;
 mod room;
 mod scan;
+mod signal;
 mod snapshots;
 pub mod span;
 mod state;
@@ -38,17 +39,18 @@ pub mod wal;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 pub use admission::Waiting;
-pub use events::{Event, Signal};
+pub use events::Event;
 pub use feed::Feed;
 pub use flush::Ticket;
 pub use memory::{CacheKey, Memory};
 pub use read::{Held, Lookup, Reader};
 pub use room::reserve_pages;
+pub use signal::Signal;
 pub use version::View;
 
 use crate::clock::StoreTime;
 use crate::model::Options;
-use crate::sync::{Mutex, RwLock};
+use crate::sync::{self, Mutex, RwLock};
 
 pub struct Storage {
     pub pager: pager::Pager,

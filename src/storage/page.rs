@@ -33,7 +33,10 @@ pub fn verify(page: &[u8], id: PageId, expected: u64, page_type: PageType) -> Re
     let actual = checksum(&page[8..]);
     if stored != Some(actual) {
         Err(damaged(id, "its checksum is wrong"))
-    } else if actual != expected || own_id != Some(id.0) || page[TYPE_AT] != page_type as u8 {
+    } else if actual != expected && !planted!(LostWriteBelieved)
+        || own_id != Some(id.0)
+        || page[TYPE_AT] != page_type as u8
+    {
         Err(damaged(id, "it is not the page that was written there, so a write was lost or misplaced"))
     } else {
         Ok(())

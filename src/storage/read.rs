@@ -131,7 +131,7 @@ impl<'a> Reader<'a> {
     #[inline]
     pub fn has_expired(&mut self, entry: &Entry<'_>) -> bool {
         let expired = entry.is_expired(self.now_ms);
-        if expired {
+        if expired && !planted!(ExpiryNotPersisted) {
             self.ticket.time_ms = self.ticket.time_ms.max(entry.deadline);
         }
         expired
@@ -139,7 +139,9 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub(super) fn observe(&mut self, revision: Revision) {
-        self.ticket.revision = self.ticket.revision.max(revision);
+        if !planted!(UnsyncedReadAsDurable) {
+            self.ticket.revision = self.ticket.revision.max(revision);
+        }
     }
 }
 

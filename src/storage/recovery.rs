@@ -84,12 +84,15 @@ impl Storage {
         match survey.ending {
             Ending::Damaged => return Err(survey.damage()),
             Ending::Torn => {
+                rare!(TornTail);
                 tracing::warn!("dropping a torn group at the end of the log ({})", survey.end_page)
             }
             Ending::Plain => {}
         }
         for (copy, kind) in front.copies.iter().zip(RegionKind::ALL) {
+            rare!(InterruptedSwitch if *copy == Soundness::Behind);
             if let Soundness::Damaged(problem) = copy {
+                rare!(FixedPageRebuilt);
                 tracing::warn!("rebuilding {}: {problem}", kind.name());
             }
         }
@@ -163,6 +166,7 @@ impl Storage {
             mark = Survey::after(mark, &group);
             self.log.take().end = mark;
             if self.redo(&group) >= self.pending_budget() * 3 / 4 {
+                rare!(CheckpointDuringReplay);
                 self.checkpoint()?;
             }
             if self.time.uptime() >= reported + Duration::from_secs(1) {
@@ -192,7 +196,7 @@ impl Storage {
         checkpointer.run(Intent::Pause)?;
         let change = |superblock: &mut Superblock| {
             superblock.epoch += 1;
-            if !std::mem::take(&mut superblock.clean) {
+            if !std::mem::take(&mut superblock.clean) && !planted!(RevisionsNotSkipped) {
                 superblock.tail.revision.0 += REVISIONS_SKIPPED;
             }
         };

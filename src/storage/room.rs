@@ -118,7 +118,7 @@ impl Room {
     /// Free pages beyond the reserve.
     #[inline]
     pub fn spare(&self) -> u64 {
-        self.free.saturating_sub(self.reserve)
+        self.free.saturating_sub(if planted!(ReserveGivenAway) { 0 } else { self.reserve })
     }
 
     /// Free pages beyond the half of the reserve that is never given away.

@@ -103,6 +103,7 @@ impl Reader<'_> {
                 let gaps = &state.gaps;
                 let skipped = gaps.skip(rest, reverse).filter(|_| gaps.observed.time_ms <= self.now_ms);
                 if skipped.is_some() {
+                    rare!(GapSkipped);
                     self.ticket = self.ticket.max(gaps.observed);
                 }
                 let mut window = Window::new(skipped.unwrap_or(rest), reverse, most);

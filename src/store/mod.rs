@@ -82,12 +82,15 @@ impl Store {
     }
 }
 
-#[cfg(feature = "server")]
+#[cfg(any(feature = "server", test))]
 impl Store {
     pub(crate) fn engine(&self) -> &Arc<Engine> {
         self.local.engine()
     }
+}
 
+#[cfg(feature = "server")]
+impl Store {
     pub(crate) fn admin(&self, request: crate::model::AdminRequest) -> Result<crate::model::AdminReply> {
         crate::db::Backend::admin(&*self.local, request)
     }

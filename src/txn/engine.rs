@@ -213,7 +213,8 @@ impl Execution<'_, '_> {
             Ok(Some(revision)) => {
                 (reply.revision, self.committed) = (revision, true);
                 reply.replace_revision(PROVISIONAL, revision);
-                Step::Done(outcome, reader.ticket.max(Ticket::of_revision(revision)))
+                let own = if planted!(ReplyBeforeSync) { Revision(0) } else { revision };
+                Step::Done(outcome, reader.ticket.max(Ticket::of_revision(own)))
             }
             // A store that has stopped will never reach the ticket, and this is the clearer answer.
             Err(error) if error.kind() == ErrorKind::ReadOnly => Step::Done(Err(error), Ticket::default()),

@@ -15,6 +15,8 @@ pub use engine::{Attempt, Engine, Step, StopOnPanic};
 pub use sweeper::{Sweep, Sweeper};
 pub use upkeep::Upkeep;
 
+use crate::sync;
+
 #[cfg(feature = "server")]
 pub use crate::storage::{Event, Memory};
 pub use crate::storage::{Feed, Ticket, View};

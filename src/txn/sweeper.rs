@@ -102,6 +102,7 @@ impl Sweeper {
         let committed =
             engine.storage.commit(&expired, reader.floor, Durability::Buffered, &mut Waiting::of_upkeep())?;
         let swept = expired.iter().filter(|entry| committed.is_some() && !Span::is_system(entry.key)).count();
+        rare!(KeySwept if swept > 0);
         engine.storage.counters.swept_keys.fetch_add(swept as u64, Relaxed);
         Ok(committed.is_some())
     }

@@ -109,6 +109,7 @@ impl Upkeep {
     /// Gets back all the space that can be had, for a commit that would otherwise be refused.
     fn reclaim(&mut self, engine: &Engine) -> Result<()> {
         let storage = &engine.storage;
+        rare!(Reclaim);
         // The pass under way may have gone by keys that have expired since.
         for _ in 0..1 + usize::from(std::mem::take(&mut self.sweeping)) {
             while self.sweep(engine)? != Sweep::Done {}

@@ -64,6 +64,7 @@ impl Allocator {
                 let limit = stretch.end.min(first + most);
                 stretch.start = (first..limit).find(|&page| self.taken.contains(page)).unwrap_or(limit);
                 let pages = first..stretch.start;
+                rare!(ReservedRegionUsed if kind == RegionKind::Reserved);
                 self.claim(pages.clone());
                 return Ok(pages);
             }
@@ -78,6 +79,9 @@ impl Allocator {
     }
 
     pub fn free(&mut self, pages: PageRange) {
+        if planted!(PageReusedEarly) {
+            self.taken.remove(pages.clone());
+        }
         self.bitmap.used.remove(pages.clone());
         self.note_change(pages);
     }

@@ -96,6 +96,8 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
         if !self.sharing.shares_node(reference, level, node.key(0))? {
             release_node(reference, &mut |pages, born, key| self.builder.pages.free(pages, born, key));
         }
+        rare!(PagesMerged if !changed);
+        rare!(DeepTree if level >= 3);
         let counts = &mut self.builder.root;
         if level == 0 {
             counts.leaves = counts.leaves.saturating_sub(1);
@@ -124,6 +126,7 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             kept_from = kept_from.max(at);
             if found == Ok(kept_from) {
                 if node.cell(at).entry().revision >= change.entry().revision {
+                    rare!(ChangeMergedTwice);
                     continue;
                 }
                 self.discard(node.cell(at))?;
@@ -178,6 +181,7 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
     }
 
     fn set_aside(&mut self, keys: Span<'_>) {
+        rare!(ChangeSetAside);
         for (range, revision) in self.changes.deleted().overlapping(keys) {
             let range = range.within(keys);
             self.progress

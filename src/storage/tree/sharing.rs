@@ -84,7 +84,8 @@ impl<'a> Sharing<'a> {
     fn any(&self, born: Generation, reaches: impl Fn(Tree<'_>) -> Result<bool>) -> Result<bool> {
         for (_, root) in self.roots.iter().take_while(|(generation, _)| born <= *generation) {
             if unless_damaged(reaches(Tree { pager: self.pager, root }))? != Some(false) {
-                return Ok(true);
+                rare!(PageKeptForSnapshot);
+                return Ok(!planted!(SnapshotPageFreed));
             }
         }
         Ok(false)

@@ -60,6 +60,13 @@ impl Survey {
 
     /// The group that follows `mark` in this epoch.
     pub fn next(ring: &Ring<'_>, epoch: u64, mark: LogMark) -> Result<Option<Group>> {
+        if planted!(OldLapReplayed)
+            && let Some(mut old) = ring.group_at(mark.position.wrapping_sub(ring.len()))?
+            && old.revision < mark.revision
+        {
+            old.header.start = mark;
+            return Ok(Some(old));
+        }
         let follows =
             |group: &Group| group.header.epoch == epoch && group.header.start.checksum == mark.checksum;
         Ok(ring.group_at(mark.position)?.filter(follows))

@@ -3,7 +3,7 @@
 use flatbuffers::FlatBufferBuilder;
 
 use super::{Group, Ring};
-use crate::disk::Aligned;
+use crate::disk::{Aligned, Device};
 use crate::format::LogMark;
 use crate::model::Result;
 use crate::storage::cell::ChangeList;
@@ -33,9 +33,9 @@ impl LogWriter {
         let (mut position, mut filled) = (self.end.position, 0);
         let write = |position, bytes: &[u8]| {
             let stretches = ring.stretches(position, bytes.len());
-            stretches
-                .into_iter()
-                .try_for_each(|(offset, part)| ring.device.write_durably(offset, &bytes[part]))
+            rare!(GroupWrapsRing if !stretches[1].1.is_empty());
+            let write = if planted!(NoLogSync) { Device::write } else { Device::write_durably };
+            stretches.into_iter().try_for_each(|(offset, part)| write(ring.device, offset, &bytes[part]))
         };
         let buffer = &mut *self.buffer;
         group.encode(ring.header.identity.salt, &mut self.builder, &mut self.frame, |mut bytes| {

@@ -1,0 +1,4 @@
+//! What one thread cannot show.
+
+mod histories;
+mod schedules;

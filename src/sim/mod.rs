@@ -1,0 +1,16 @@
+//! The simulator: the real engine on a simulated disk and clock, held against a model. One seed decides
+//! all that happens, and there is one thread, so every failure replays. See `docs/testing.md`.
+
+mod clock;
+mod concurrency;
+mod disk;
+mod model;
+mod repair;
+mod restart;
+mod rules;
+mod runs;
+mod semantics;
+mod transactions;
+mod watcher;
+mod workload;
+mod world;

@@ -1,0 +1,62 @@
+//! Repairs a file, with power cuts on the way. One that says it loses nothing is held to the model as any
+//! recovery is. One that loses something must leave a sound store that holds nothing made up.
+
+use super::disk::Mishap;
+use super::world::{World, trace};
+use crate::admin::{RepairOptions, repair_disk};
+use crate::model::Options;
+use crate::storage::span::Span;
+use crate::storage::{Reader, Storage};
+
+impl World {
+    /// Returns whether the model still applies.
+    pub fn repair(&mut self) -> bool {
+        let options = RepairOptions { accept_data_loss: true, ..RepairOptions::default() };
+        let repair = |world: &Self, dry_run| {
+            let options = RepairOptions { dry_run, ..options.clone() };
+            repair_disk(world.disk.clone(), world.clock.clone(), &options, &mut |_, _| ())
+        };
+        self.disk.platter().armed = None;
+        let plan = repair(self, true).unwrap();
+        trace!(self, "repair {plan:?}");
+        assert!(plan.losses.is_empty() || self.is_damaged(), "a sound file needs {plan:?}");
+        loop {
+            self.disk.platter().boot();
+            let cut = self.rng.bool().then(|| (Mishap::PowerCut, self.rng.u64(..16)));
+            self.disk.platter().armed = cut;
+            match repair(self, false) {
+                Ok(done) => {
+                    break assert!(done.losses.is_empty() || !plan.losses.is_empty(), "worse: {done:?}");
+                }
+                Err(error) => assert!(self.disk.platter().down, "the repair failed: {error:?}"),
+            }
+            rare!(CutInRepair);
+        }
+        self.disk.platter().armed = None;
+        assert_eq!(self.faults(), [], "after a repair");
+        if !plan.losses.is_empty() {
+            rare!(LossyRepair);
+            self.check_remains();
+        }
+        plan.losses.is_empty()
+    }
+
+    fn check_remains(&self) {
+        let storage = Storage::open(self.disk.clone(), self.clock.clone(), Options::default()).unwrap();
+        let mut reader = Reader::new(&storage, None);
+        assert!(reader.floor > self.model.issued, "revisions from before the loss could still be asserted");
+        let changes = || self.model.commits.iter().rev().flat_map(|commit| &commit.changes);
+        let scanned = reader.scan(Span::USER, false, |reader, entry| {
+            let bytes = reader.value(&entry, true)?;
+            let found = entry.record(&bytes)?;
+            let mut held =
+                changes().filter(|(key, ..)| *key == entry.key).filter_map(|(.., after)| after.record);
+            assert!(
+                held.any(|it| (it.value, it.flags) == (found.value, found.flags)),
+                "a record was made up"
+            );
+            Ok(true)
+        });
+        scanned.unwrap();
+    }
+}

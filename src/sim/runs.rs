@@ -1,0 +1,94 @@
+//! The simulator's entry points.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Instant;
+
+use super::disk::Mishap;
+use super::world::{Script, World};
+use crate::probe::{Planted, Rare};
+
+const STEPS: u32 = 600;
+const MOST_FAILURES: u32 = 20;
+
+fn script(seed: u64) -> Script {
+    Script { seed, steps: STEPS, only: None, traced: false }
+}
+
+/// `None` if the run failed.
+fn try_run(script: Script) -> Option<World> {
+    let mut world = World::new(script);
+    catch_unwind(AssertUnwindSafe(|| world.run())).ok().map(|()| world)
+}
+
+fn number_from(variable: &str) -> Option<u64> {
+    Some(std::env::var(variable).ok()?.parse().unwrap_or_else(|_| panic!("{variable} must be a number")))
+}
+
+fn run_seeds(first_seed: u64, wanted_cuts: u64) {
+    let (started, mut cuts, mut seed, mut failures) = (Instant::now(), 0, first_seed, 0);
+    while cuts < wanted_cuts && failures < MOST_FAILURES {
+        match try_run(script(seed)) {
+            Some(world) => cuts += world.disk.platter().cuts,
+            None => {
+                println!("to replay: JUBE_SIM_SEED={seed} cargo test --lib sim::runs::replay -- --ignored");
+                failures += 1;
+            }
+        }
+        seed += 1;
+        if seed % 200 == 0 || cuts >= wanted_cuts {
+            println!(
+                "{cuts} power cuts in {:.0?}, seeds {first_seed}..{seed}, {failures} failed",
+                started.elapsed()
+            );
+        }
+    }
+    assert_eq!(failures, 0, "some seeds failed");
+    Rare::ALL.iter().for_each(|path| println!("{:>10} {path:?}", path.times()));
+    let missed: Vec<_> = Rare::ALL.iter().filter(|path| path.times() == 0).collect();
+    assert!(missed.is_empty(), "these paths were never taken: {missed:?}");
+}
+
+#[test]
+fn power_cuts_lose_nothing_acknowledged() {
+    run_seeds(0, 5000);
+}
+
+#[test]
+#[ignore = "runs for as long as asked"]
+fn long() {
+    run_seeds(number_from("JUBE_SIM_SEED").unwrap_or(0), number_from("JUBE_SIM_CUTS").unwrap_or(1_000_000));
+}
+
+#[test]
+#[ignore = "shows one seed's run, step by step"]
+fn replay() {
+    World::new(Script { traced: true, ..script(number_from("JUBE_SIM_SEED").unwrap_or(0)) }).run();
+}
+
+#[test]
+fn every_call_fails_in_turn() {
+    for mishap in [Mishap::Failure, Mishap::PowerCut] {
+        for call in 0.. {
+            let world = try_run(Script { steps: 120, only: Some((mishap, call)), ..script(1) });
+            let world =
+                world.unwrap_or_else(|| panic!("the store did not survive {mishap:?} at call {call}"));
+            if world.disk.platter().armed.is_some() {
+                println!("{mishap:?} at each of {call} calls");
+                assert!(call > 100, "the workload makes only {call} calls");
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn every_planted_fault_is_caught() {
+    for fault in Planted::ALL {
+        fault.plant();
+        let seed = (0..400).find(|&seed| try_run(script(seed)).is_none());
+        println!(
+            "{fault:?} is caught by seed {}",
+            seed.unwrap_or_else(|| panic!("{fault:?} went unnoticed"))
+        );
+    }
+}

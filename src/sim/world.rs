@@ -1,0 +1,268 @@
+//! One run: a store, its disk, clock and clients, and the steps that are drawn for them.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::clock::SimClock;
+use super::disk::{Mishap, SimDisk};
+use super::model::{Frozen, Model};
+use super::semantics::Promise;
+use super::watcher::Watcher;
+use super::workload::{Mood, Workload, pick, tiny_file};
+use crate::format::Header;
+use crate::model::{Error, ErrorKind, Request, Result, Revision};
+use crate::storage::checkpoint::Intent;
+use crate::txn::{Engine, Ticket, Upkeep, View};
+
+const SNAPSHOT_NAMES: [&str; 3] = ["a", "b", "c"];
+
+/// Prints what happens, when a seed is replayed.
+macro_rules! trace {
+    ($world:expr, $($words:tt)*) => {
+        if $world.script.traced {
+            println!($($words)*);
+        }
+    };
+}
+pub(super) use trace;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Script {
+    pub seed: u64,
+    pub steps: u32,
+    /// This mishap alone, after so many calls, in place of those that the seed draws.
+    pub only: Option<(Mishap, u64)>,
+    pub traced: bool,
+}
+
+/// A change to the superblock that was under way when the store stopped.
+pub enum Doubt {
+    Created(&'static str, Frozen),
+    Dropped(&'static str),
+    RolledBack(&'static str, Revision),
+}
+
+/// What lasts from one process to the next.
+pub struct World {
+    pub script: Script,
+    pub rng: Rng,
+    pub header: Header,
+    pub disk: Arc<SimDisk>,
+    pub clock: Arc<SimClock>,
+    pub workload: Workload,
+    pub model: Model,
+    pub watchers: Vec<Watcher>,
+    /// Requests with retry tokens that may be sent again.
+    pub sent: Vec<Request<'static>>,
+    pub doubt: Option<Doubt>,
+    /// The store's time, as the model reckons it.
+    pub now_ms: u64,
+    /// The log's end before its last group, and after.
+    pub log_ends: [Revision; 2],
+    pub steps_taken: u32,
+    /// How rarely an operator steps in, and whether with snapshots.
+    pub admin_odds: u32,
+    pub uses_snapshots: bool,
+}
+
+/// What ends with a process.
+pub struct Process {
+    pub engine: Rc<Engine>,
+    pub upkeep: Upkeep,
+    pub views: Vec<(View, Frozen)>,
+    /// Durable replies that have not left yet.
+    pub replies: Vec<(Ticket, Promise)>,
+}
+
+impl World {
+    pub fn new(script: Script) -> Self {
+        let mut rng = Rng::with_seed(script.seed);
+        let header = tiny_file(&mut rng);
+        Self {
+            script,
+            header,
+            disk: Arc::new(SimDisk::new(rng.u64(..), header.page_size)),
+            clock: Arc::default(),
+            workload: Workload::new(rng.fork()),
+            model: Model::default(),
+            watchers: Vec::new(),
+            sent: Vec::new(),
+            doubt: None,
+            now_ms: 0,
+            log_ends: Default::default(),
+            steps_taken: 0,
+            admin_odds: pick(&mut rng, &[10, 40, 200]),
+            uses_snapshots: rng.u8(..3) > 0,
+            rng,
+        }
+    }
+
+    /// Takes steps until the process is to end.
+    pub fn live(&mut self, process: &mut Process) {
+        let mut lifetime = pick(&mut self.rng, &[1, 5, 10, 20, 40, 150]);
+        while lifetime > 0 && self.steps_taken < self.script.steps && !self.disk.platter().down {
+            (lifetime, self.steps_taken) = (lifetime - 1, self.steps_taken + 1);
+            if self.rng.u8(..60) == 0 {
+                self.workload.mood =
+                    pick(&mut self.rng, &[Mood::Mixed, Mood::Mixed, Mood::Filling, Mood::Emptying]);
+            }
+            match self.rng.u8(..100) {
+                _ if self.rng.u32(..self.admin_odds) == 0 => self.administer(process),
+                0..3 => self.checkpoint_beside_commits(process),
+                3..9 => self.keep_up(process),
+                _ => self.client_step(process, false),
+            }
+            if self.settle(process) {
+                lifetime = lifetime.min(4);
+            }
+        }
+    }
+
+    /// Lets the replies go that may. Returns whether the store has stopped writing.
+    pub fn settle(&mut self, process: &mut Process) -> bool {
+        let storage = &process.engine.storage;
+        for (_, promise) in process.replies.extract_if(.., |(ticket, _)| storage.reached(*ticket) == Ok(true))
+        {
+            self.model.acknowledge(promise);
+        }
+        if storage.log_end().revision != self.log_ends[1] {
+            self.log_ends = [self.log_ends[1], storage.log_end().revision];
+        }
+        let failure = storage.pager.device.failure();
+        assert!(failure.is_some() || !self.disk.platter().failed_writing, "a failed write went unnoticed");
+        failure.inspect(|&cause| self.excuse(cause)).is_some()
+    }
+
+    /// Fails the run unless the disk is to blame for `error`.
+    pub fn excuse(&self, error: &Error) {
+        trace!(self, "  {error:?}");
+        let failed = self.disk.platter().failed;
+        let damaged = self.is_damaged();
+        let excused = match error.kind() {
+            ErrorKind::Io => failed || damaged && error.to_string().contains("the store stopped"),
+            ErrorKind::Corrupt => damaged,
+            ErrorKind::ReadOnly => failed || damaged,
+            _ => false,
+        };
+        assert!(excused, "the disk gave no cause for {error:?}");
+        rare!(StoreStopped if error.kind() == ErrorKind::ReadOnly && !self.disk.platter().down);
+    }
+
+    pub fn excused<T>(&self, outcome: Result<T>) -> Option<T> {
+        outcome.inspect_err(|error| self.excuse(error)).ok()
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        !self.disk.platter().damaged.is_empty()
+    }
+
+    pub fn pass_time(&mut self, ms: u64) {
+        self.clock.advance(ms);
+        self.now_ms += ms;
+    }
+
+    pub fn sync(&mut self, process: &mut Process) {
+        let last = Ticket::of_revision(process.engine.storage.last_revision());
+        let wanted = process.replies.iter().fold(last, |all, (ticket, _)| all.max(*ticket));
+        trace!(self, "sync {wanted:?}");
+        self.excused(process.engine.storage.sync(wanted));
+        self.settle(process);
+    }
+
+    pub fn keep_up(&mut self, process: &mut Process) {
+        trace!(self, "upkeep");
+        self.excused(process.upkeep.step(&process.engine));
+    }
+
+    fn client_step(&mut self, process: &mut Process, in_checkpoint: bool) {
+        match self.rng.u8(..100) {
+            0..18 => self.sync(process),
+            18..28 => {
+                let ms = pick(&mut self.rng, &[1, 1, 8, 90, 1100]);
+                self.pass_time(ms);
+            }
+            28 => self.clock.jump(self.rng.i64(-3000..3000)),
+            29..35 => self.watch(process),
+            35..40 => self.read_snapshot(process),
+            _ => self.transact(process, in_checkpoint),
+        }
+    }
+
+    fn checkpoint_beside_commits(&mut self, process: &mut Process) {
+        trace!(self, "checkpoint");
+        let engine = process.engine.clone();
+        let Some(mut checkpointer) = self.excused(engine.storage.checkpointer()) else { return };
+        let mut done = checkpointer.begin(Intent::Routine).map(|()| false);
+        while done == Ok(false) {
+            for _ in 0..self.rng.u8(..5) {
+                self.settle(process);
+                self.client_step(process, true);
+            }
+            trace!(self, "checkpoint step");
+            done = checkpointer.step();
+        }
+        rare!(CutInCheckpoint if done.is_err() && self.disk.platter().down);
+        self.excused(done);
+    }
+
+    fn administer(&mut self, process: &mut Process) {
+        let storage = &process.engine.storage;
+        let (name, last) = (pick(&mut self.rng, &SNAPSHOT_NAMES), storage.last_revision());
+        let (exists, was_stopped) =
+            (self.model.snapshots.contains_key(name), storage.pager.device.failure().is_some());
+        let choice = self.rng.u8(..if self.uses_snapshots { 20 } else { 2 });
+        trace!(self, "administer {choice} {name}");
+        let (outcome, change) = match choice {
+            0 => {
+                let pages = storage.version().superblock.file_pages;
+                let more = if pages > 600 { 1 } else { pick(&mut self.rng, &[1, 1, 9, 9, 40, 250]) };
+                self.watchers.iter_mut().for_each(|watcher| watcher.may_lose_history |= more > 9);
+                let outcome = storage.grow(self.header.offset(pages + more));
+                rare!(CutInGrowth if self.disk.platter().down);
+                (outcome, None)
+            }
+            1 => (storage.checkpoint().map(|revision| self.model.acknowledge_up_to(revision)), None),
+            2..6 if process.views.len() < 2 => {
+                let name = (exists && self.rng.bool()).then_some(name);
+                let frozen =
+                    name.map_or_else(|| self.model.freeze(last), |name| self.model.snapshots[name].clone());
+                (storage.pin(name).map(|view| process.views.push((view, frozen))), None)
+            }
+            2..9 => return drop(process.views.pop()),
+            _ if !exists => {
+                let outcome = storage.create_snapshot(name).map(|revision| assert_eq!(revision, last));
+                (outcome, Some(Doubt::Created(name, self.model.freeze(last))))
+            }
+            9..16 => (storage.drop_snapshot(name), Some(Doubt::Dropped(name))),
+            _ => {
+                let revision = Revision(last.0 + 1);
+                let outcome = storage.rollback(name).map(|given| assert_eq!(given, revision));
+                rare!(CutInRollback if self.disk.platter().down);
+                (outcome, Some(Doubt::RolledBack(name, revision)))
+            }
+        };
+        match outcome {
+            Ok(()) => change.into_iter().for_each(|change| self.confirm(change)),
+            Err(error) if error.kind() == ErrorKind::Full && matches!(change, Some(Doubt::Created(..))) => {}
+            Err(error) => {
+                self.excuse(&error);
+                if !was_stopped && storage.pager.device.failure().is_some() {
+                    self.doubt = change;
+                }
+            }
+        }
+    }
+
+    pub fn confirm(&mut self, change: Doubt) {
+        match change {
+            Doubt::Created(name, frozen) => {
+                self.model.acknowledge_up_to(frozen.revision);
+                self.model.snapshots.insert(name, frozen);
+            }
+            Doubt::Dropped(name) => drop(self.model.snapshots.remove(name)),
+            Doubt::RolledBack(name, revision) => self.model.roll_back(name, revision),
+        }
+    }
+}
