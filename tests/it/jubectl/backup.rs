@@ -23,6 +23,10 @@ fn a_backup_restores_to_the_same_records_at_another_size() {
     assert_eq!(copy.path("data.jube").metadata().unwrap().len(), 20 << 20);
     assert_eq!(copy.records(), source.records());
 
+    copy.run("restore in in --force").says(2, "the backup itself");
+    copy.run("import in --dry-run").says(2, "jubectl restore");
+    copy.run("import data.jube --dry-run").says(2, "is a store");
+
     source.run("del a").text();
     let piped = source.run("backup - --json").bytes();
     copy.pipe("restore - data.jube --size 16m", &piped).says(4, "--force");

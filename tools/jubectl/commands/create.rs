@@ -1,7 +1,9 @@
 //! `init` and `restore`: the only commands that make a store.
 
+use std::fs::Metadata;
 use std::io::{BufReader, IsTerminal};
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
 use jube::admin::{self, RestoreOptions};
 use jube::{ErrorKind, Layout, Store, human};
@@ -93,7 +95,7 @@ impl Init {
     }
 }
 
-pub fn file_bytes(path: &std::path::Path) -> Result<u64> {
+pub fn file_bytes(path: &Path) -> Result<u64> {
     Ok(path.metadata().map_err(|cause| Failure::io(format_args!("measure {}", path.display()), cause))?.len())
 }
 
@@ -124,6 +126,15 @@ impl Restore {
         options.layout = self.layout.layout()?;
         options.overwrite = self.force;
         let Input { name, file } = Input::open(&self.backup)?;
+        let identity = |found: Metadata| (found.dev(), found.ino());
+        if let (Ok(backup), Ok(store)) = (file.metadata().map(identity), path.metadata().map(identity))
+            && backup == store
+        {
+            return Err(Failure::usage(format!(
+                "{} is the backup itself; give the store another name",
+                path.display()
+            )));
+        }
         if file.is_terminal() {
             return Err(Failure::usage("a backup cannot be typed; name its file, or send it through a pipe"));
         }
@@ -133,6 +144,7 @@ impl Restore {
         let keys = restored.map_err(|error| match error.kind() {
             ErrorKind::AlreadyExists => destination::exists(path),
             ErrorKind::Corrupt | ErrorKind::NotAStore => Failure::from(error).about(name),
+            ErrorKind::Full => Failure::from(error).and("The new store's size is set with --size."),
             _ => error.into(),
         })?;
         let remark = format_args!("Restored {} into {}.", words::count(keys, "key"), path.display());

@@ -106,7 +106,7 @@ fn no_header(lines: &Lines) -> Failure {
     } else {
         format!(
             "{} is not a JSON object, and no header names both key and value\n\
-             A table needs a line like key,value above its rows. (A backup is read by \"jubectl restore\".)",
+             A table needs a line like key,value above its rows.",
             quoted(first)
         )
     })

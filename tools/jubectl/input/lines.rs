@@ -229,6 +229,8 @@ fn other_kind_of_file(start: &[u8]) -> Option<&'static str> {
         [b'P', b'K', 3, 4, ..] | [0xD0, 0xCF, 0x11, 0xE0, ..] => {
             Some("a workbook or an archive, not text; save the sheet as CSV")
         }
+        _ if start.starts_with(b"JUBEBKUP") => Some("a backup; \"jubectl restore\" makes a store from it"),
+        _ if start.starts_with(b"\x89JUBE") => Some("a store; \"jubectl --file FILE export\" gives its keys"),
         [0x1F, 0x8B, ..] | [0x28, 0xB5, 0x2F, 0xFD, ..] | [0xFD, b'7', b'z', b'X', ..] => {
             Some("compressed; unpack it first, or into a pipe")
         }

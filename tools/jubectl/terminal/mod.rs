@@ -12,6 +12,9 @@ use std::io::{self, BufRead, IsTerminal, Read, Write};
 pub use interrupt::Interrupt;
 pub use output::Output;
 pub use progress::Progress;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use crate::failure::{Exit, Failure, Result};
 
@@ -57,6 +60,8 @@ pub fn confirm(consequence: &str, yes: bool) -> Result {
 
 /// With `--file` the store runs in this process, and may warn of a torn log or a file nearly full.
 pub fn show_library_warnings() {
-    let logger = tracing_subscriber::fmt().with_max_level(tracing::Level::WARN).with_writer(io::stderr);
-    logger.without_time().with_target(false).with_ansi(false).init();
+    // One slow sync matters to a server's operator, and not to a command that only waited for it.
+    let wanted = Targets::new().with_default(Level::WARN).with_target("jube::storage::info", Level::ERROR);
+    let logger = tracing_subscriber::fmt().with_writer(io::stderr).without_time().with_target(false);
+    logger.with_ansi(false).finish().with(wanted).init();
 }
