@@ -71,9 +71,9 @@ mod marks {
     }
 
     impl Planted {
-        /// For this thread, in place of any other.
-        pub fn plant(self) {
-            PLANTED.set(Some(self));
+        /// Makes this the one fault of this thread.
+        pub fn plant(fault: Option<Self>) {
+            PLANTED.set(fault);
         }
 
         pub fn is_on(self) -> bool {

@@ -85,8 +85,11 @@ impl World {
             return;
         }
         self.disk.platter().armed = None;
-        if !self.is_damaged() && self.rng.u8(..150) == 0 {
-            let offset = self.rng.u64(..self.header.offset(self.header.shape.pages() / 2));
+        if !self.is_damaged() && self.rng.u8(..100) == 0 {
+            let version = process.engine.storage.version();
+            let used = (0..self.header.shape.pages()).filter(|&page| version.bitmap.used.contains(page));
+            let page = pick(&mut self.rng, &used.collect::<Vec<_>>());
+            let offset = self.header.offset(page) + self.rng.u64(..self.header.offset(1));
             trace!(self, "flip a bit at {offset}");
             self.disk.platter().flip_bit(offset as usize);
         }

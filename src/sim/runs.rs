@@ -83,12 +83,12 @@ fn every_call_fails_in_turn() {
 
 #[test]
 fn every_planted_fault_is_caught() {
-    for fault in Planted::ALL {
-        fault.plant();
-        let seed = (0..400).find(|&seed| try_run(script(seed)).is_none());
-        println!(
-            "{fault:?} is caught by seed {}",
-            seed.unwrap_or_else(|| panic!("{fault:?} went unnoticed"))
-        );
+    for &fault in Planted::ALL {
+        Planted::plant(Some(fault));
+        let seed = (0..2000).find(|&seed| try_run(script(seed)).is_none());
+        let seed = seed.unwrap_or_else(|| panic!("{fault:?} went unnoticed"));
+        Planted::plant(None);
+        assert!(try_run(script(seed)).is_some(), "seed {seed} fails without {fault:?} too");
+        println!("{fault:?} is caught by seed {seed}");
     }
 }

@@ -14,10 +14,9 @@ pub struct Watcher {
     /// The range at `position`: from the events, and from the model's commits.
     told: BTreeMap<Vec<u8>, Record>,
     expected: BTreeMap<Vec<u8>, Record>,
-    /// What had been written to the log when it last caught up.
+    /// What had been written to the log when it last caught up, and where the ring began.
     log_bytes: u64,
-    /// The ring may have moved since.
-    pub may_lose_history: bool,
+    ring_start: u64,
 }
 
 impl World {
@@ -34,7 +33,8 @@ impl World {
             Err(error) if error.kind() == ErrorKind::HistoryGone => {
                 let half_ring = self.header.offset(self.header.shape.ring().count() as u64 / 2);
                 let lapped = self.disk.platter().log_bytes - watcher.log_bytes >= half_ring;
-                let broken = watcher.may_lose_history || watcher.position < self.model.last_rollback;
+                let broken =
+                    watcher.ring_start != ring_start(process) || watcher.position < self.model.last_rollback;
                 assert!(lapped || broken || self.is_damaged(), "the ring should still hold this: {error}");
                 assert!(error.oldest_revision() > Some(watcher.position));
                 rare!(HistoryGone);
@@ -63,7 +63,7 @@ impl World {
             expected: told.clone(),
             told,
             log_bytes: self.disk.platter().log_bytes,
-            may_lose_history: false,
+            ring_start: ring_start(process),
         });
     }
 
@@ -83,7 +83,8 @@ impl World {
             self.model.acknowledge_up_to(watcher.position);
             if !more {
                 assert_eq!(watcher.position, durable, "where a watch has caught up");
-                watcher.log_bytes = self.disk.platter().log_bytes;
+                (watcher.log_bytes, watcher.ring_start) =
+                    (self.disk.platter().log_bytes, ring_start(process));
                 break;
             }
         }
@@ -129,4 +130,8 @@ impl World {
             [&watcher.told, &watcher.expected].map(|records| records.iter().filter(is_live));
         assert!(told.eq(expected), "a watcher's copy differs after revision {}", event.revision);
     }
+}
+
+fn ring_start(process: &Process) -> u64 {
+    process.engine.storage.version().superblock.ring.start
 }

@@ -38,9 +38,9 @@ pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 /// A file of a few hundred pages, with a ring of a few dozen at most.
 pub fn tiny_file(rng: &mut Rng) -> Header {
     let page_size = pick(rng, &[4096, 4096, 4096, 4096, 4096, 4096, 8192, 16384]);
-    let pages = pick(rng, &[160, 200, 256, 400]);
+    let pages = pick(rng, &[160, 200, 256, 256, 400, 600]);
     let [metadata, bitmap, snapshots] = [8, 2, 2].map(|share| pick(rng, &[0, 1, share]));
-    let shares = Shares { wal: Some(rng.u8(5..=14)), metadata, bitmap, snapshots, reserved: rng.u8(..40) };
+    let shares = Shares { wal: Some(rng.u8(5..=14)), metadata, bitmap, snapshots, reserved: rng.u8(..50) };
     let inline_threshold = pick(rng, &[None, None, Some(64), Some(500)]);
     let layout = Layout { size: pages * u64::from(page_size), page_size, inline_threshold, shares };
     let identity = Identity { uuid: rng.u128(..).to_le_bytes(), salt: rng.u64(..), created_at_ms: 0 };
@@ -79,7 +79,7 @@ pub struct Workload {
 
 impl Workload {
     pub fn new(mut rng: Rng) -> Self {
-        let stride = pick(&mut rng, &[1, 4, 4, 20, 20, 150]);
+        let stride = pick(&mut rng, &[1, 1, 4, 4, 20, 150]);
         let keys = KEYS[rng.usize(..KEYS.len())].iter().step_by(stride).map(String::as_bytes).collect();
         let value_sizes = [(); 4].map(|()| pick(&mut rng, &[8, 8, 70, 300, 2100, 2100, 9000, 45_000]));
         let expiring_percent = pick(&mut rng, &[0, 5, 30, 80]);

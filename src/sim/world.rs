@@ -111,6 +111,7 @@ impl World {
             match self.rng.u8(..100) {
                 _ if self.rng.u32(..self.admin_odds) == 0 => self.administer(process),
                 0..3 => self.checkpoint_beside_commits(process),
+                9 => self.flood(process),
                 3..9 => self.keep_up(process),
                 _ => self.client_step(process, false),
             }
@@ -176,6 +177,20 @@ impl World {
         self.excused(process.upkeep.step(&process.engine));
     }
 
+    /// Many writes in a row, which no mishap ends before they have filled the ring or the file.
+    fn flood(&mut self, process: &mut Process) {
+        let armed = self.disk.platter().armed.take_if(|_| self.script.only.is_none());
+        let mood = std::mem::replace(&mut self.workload.mood, Mood::Filling);
+        for _ in 0..self.rng.u8(..60) {
+            self.transact(process, false);
+            self.settle(process);
+        }
+        self.workload.mood = mood;
+        if armed.is_some() {
+            self.disk.platter().armed = armed;
+        }
+    }
+
     fn client_step(&mut self, process: &mut Process, in_checkpoint: bool) {
         match self.rng.u8(..100) {
             0..18 => self.sync(process),
@@ -194,7 +209,9 @@ impl World {
         trace!(self, "checkpoint");
         let engine = process.engine.clone();
         let Some(mut checkpointer) = self.excused(engine.storage.checkpointer()) else { return };
-        let mut done = checkpointer.begin(Intent::Routine).map(|()| false);
+        let pins = self.uses_snapshots && process.views.len() < 2 && self.rng.u8(..3) == 0;
+        let frozen = pins.then(|| self.model.freeze(engine.storage.last_revision()));
+        let mut done = checkpointer.begin(if pins { Intent::Pin } else { Intent::Routine }).map(|()| false);
         while done == Ok(false) {
             for _ in 0..self.rng.u8(..5) {
                 self.settle(process);
@@ -204,7 +221,9 @@ impl World {
             done = checkpointer.step();
         }
         rare!(CutInCheckpoint if done.is_err() && self.disk.platter().down);
-        self.excused(done);
+        if let (Some(_), Some(frozen)) = (self.excused(done), frozen) {
+            process.views.push((checkpointer.into_view(None).unwrap(), frozen));
+        }
     }
 
     fn administer(&mut self, process: &mut Process) {
@@ -218,7 +237,6 @@ impl World {
             0 => {
                 let pages = storage.version().superblock.file_pages;
                 let more = if pages > 600 { 1 } else { pick(&mut self.rng, &[1, 1, 9, 9, 40, 250]) };
-                self.watchers.iter_mut().for_each(|watcher| watcher.may_lose_history |= more > 9);
                 let outcome = storage.grow(self.header.offset(pages + more));
                 rare!(CutInGrowth if self.disk.platter().down);
                 (outcome, None)

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::cell::{ChangeList, Entry, Kind};
-use super::checkpoint::{Intent, keep_unmerged};
+use super::checkpoint::{Checkpointer, Intent, keep_unmerged};
 use super::draft::Draft;
 use super::pending::{Layer, Sorted};
 use super::span::Span;
@@ -13,6 +13,15 @@ use crate::format::{RegionKind, SnapshotRecord, Superblock};
 use crate::model::limits::{MAX_SNAPSHOT_NAME_BYTES, MAX_SNAPSHOTS};
 use crate::model::{Error, ErrorKind, Quoted, Result, Revision, SnapshotInfo};
 use crate::sync::Unpoisoned;
+
+impl Checkpointer<'_> {
+    /// Holds what a checkpoint with the intent to pin has made.
+    pub fn into_view(self, snapshot: Option<&str>) -> Result<View> {
+        let mut view = View::new(self.storage.version(), snapshot)?;
+        self.storage.pins.lock().unpoisoned().push(view.pin());
+        Ok(view)
+    }
+}
 
 impl Storage {
     /// Holds the present state, or a named snapshot, for as long as the view lives.
@@ -24,9 +33,7 @@ impl Storage {
         let mut checkpointer = self.checkpointer()?;
         snapshot.map(|name| self.version().snapshot(name).map(drop)).transpose()?;
         checkpointer.run(Intent::Pin)?;
-        let mut view = View::new(self.version(), snapshot)?;
-        self.pins.lock().unpoisoned().push(view.pin());
-        Ok(view)
+        checkpointer.into_view(snapshot)
     }
 
     pub fn create_snapshot(&self, name: &str) -> Result<Revision> {
