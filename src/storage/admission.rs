@@ -158,6 +158,11 @@ impl Storage {
         }
     }
 
+    /// Whether a commit has waited so long that the others must let it go first.
+    pub fn is_yielding(&self) -> bool {
+        self.state().yielding
+    }
+
     /// Lets waiting commits try again.
     pub(super) fn announce_room(&self) {
         if self.demands.blocked.swap(false, SeqCst) {

@@ -55,20 +55,25 @@ impl Upkeep {
         } else if storage.demands.checkpoint.load(SeqCst) {
             self.checkpoint(engine)?;
         }
-        if self.sweeping || until(self.last_sweep, options.sweep_interval).is_zero() {
+        // A starving commit needs a moment with nothing pending, which a sweep would never leave it.
+        let yielding = storage.is_yielding();
+        let until_sweep =
+            if self.sweeping { Duration::ZERO } else { until(self.last_sweep, options.sweep_interval) };
+        if until_sweep.is_zero() && !yielding {
             self.sweeping = self.sweep(engine)? != Sweep::Done;
             self.last_sweep = now;
             return Ok(Duration::ZERO);
         }
 
-        let since = storage.demands.blocked.load(SeqCst).then(|| self.blocked_since.unwrap_or(now));
+        let since =
+            (yielding || storage.demands.blocked.load(SeqCst)).then(|| self.blocked_since.unwrap_or(now));
         self.blocked_since = since.filter(|&since| !until(since, PATIENCE).is_zero());
         if since.is_some() && self.blocked_since.is_none() {
             storage.release_waiters();
         }
         let timers = [
             until(self.last_second, SECOND),
-            until(self.last_sweep, options.sweep_interval),
+            if yielding { PATIENCE } else { until_sweep },
             until(self.last_checkpoint, options.checkpoint_interval),
         ];
         Ok(timers
