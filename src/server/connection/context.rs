@@ -31,6 +31,7 @@ pub struct Context {
     pub(super) reply: Reply,
     /// Replies are built here, and need a buffer of their own only if they outlast the turn.
     pub(super) spare_output: Vec<u8>,
+    charged_for_building: usize,
 }
 
 impl Context {
@@ -49,8 +50,20 @@ impl Context {
             encoder: Encoder::default(),
             reply: Reply::default(),
             spare_output: Vec::new(),
+            charged_for_building: 0,
             shared,
         }
+    }
+
+    #[inline]
+    pub(super) fn recharge(&self, charged: &mut usize, bytes: usize) {
+        self.shared.reclaimer.recharge(&self.engine, charged, bytes);
+    }
+
+    /// Makes room, until the turn ends, for a reply that is about to be built: as results, and as a frame.
+    #[inline]
+    pub(super) fn charge_for_building(&mut self, reply_bytes: usize) {
+        self.shared.reclaimer.recharge(&self.engine, &mut self.charged_for_building, 2 * reply_bytes);
     }
 
     pub(super) fn callback(&self) -> Callback {

@@ -145,6 +145,7 @@ impl Connection {
             (self.inbox.memory(), self.outbox.memory());
         let fixed = ACCOUNTING_BYTES + self.stream.memory();
         self.account(fixed + input + output, unclaimed_input + unclaimed_output, cx);
+        cx.charge_for_building(0);
         self.stream.watch_for_room(registry, Token(cx.slot))?;
         next
     }
@@ -262,7 +263,7 @@ impl Connection {
     #[inline]
     fn account(&mut self, total: usize, unclaimed: usize, cx: &Context) {
         let [total, unclaimed] = [total, unclaimed].map(|bytes| bytes - bytes % ACCOUNTING_BYTES);
-        cx.engine.memory().recharge(&mut self.charged, total);
+        cx.recharge(&mut self.charged, total);
         cx.shared.budget.recount_unclaimed(&mut self.unclaimed, unclaimed);
     }
 }

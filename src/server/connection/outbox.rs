@@ -66,7 +66,7 @@ impl Outbox {
     }
 
     /// Gets room for a reply that is too large to go without a claim, or says what that waits for.
-    pub fn reserve(&mut self, bytes: usize, cx: &Context) -> Result<Option<Pause>> {
+    pub fn reserve(&mut self, bytes: usize, cx: &mut Context) -> Result<Option<Pause>> {
         self.next_claim.take_if(|claim| claim.bytes() < bytes);
         let claim = match &mut self.next_claim {
             Some(claim) => claim,
@@ -78,7 +78,11 @@ impl Outbox {
                 ErrorKind::Busy,
                 format!("no memory came free for a reply of up to {}; try again later", Size(bytes as u64)),
             )),
-            waiting => Ok(waiting.map(|_| Pause::Callback)),
+            Some(_) => Ok(Some(Pause::Callback)),
+            None => {
+                cx.charge_for_building(bytes);
+                Ok(None)
+            }
         }
     }
 

@@ -50,6 +50,22 @@ fn clients_that_pipeline_and_never_read() {
 }
 
 #[test]
+fn a_full_cache_yields_to_large_replies() {
+    let server = Server::start(SMALL_SERVER);
+    let client = server.client();
+    client.set("large", vec![1; 7 << 20]).unwrap();
+    (0..300).for_each(|n| _ = client.set(format!("{n}"), vec![1; 100 << 10]).unwrap());
+    client.checkpoint().unwrap();
+    (0..300).for_each(|n| _ = client.get(format!("{n}")).unwrap());
+    assert!(client.info().unwrap().cache_bytes > 24 << 20);
+
+    let before = server.memory();
+    let mut hoarder = Raw::connect(&server);
+    hoarder.send(&get(1, "large")).0.peek(&mut [0]).unwrap();
+    assert!(server.memory() < before + (2 << 20), "from {before} to {} bytes", server.memory());
+}
+
+#[test]
 fn clients_that_send_half_a_frame_or_only_announce_one() {
     let server = Server::start(SMALL_SERVER);
     let half = |length: u32, sent| [&length.to_le_bytes()[..], &vec![0; sent]].concat();
