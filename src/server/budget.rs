@@ -22,6 +22,9 @@ pub const READ_BYTES: usize = 64 << 10;
 /// A connection with more than this unsent has no more of its requests run.
 const MAX_UNSENT_BYTES: usize = 1 << 20;
 
+/// A queue whose oldest claim has waited this long is jammed.
+pub const PATIENCE: Duration = Duration::from_secs(1);
+
 /// What a connection may buffer without a claim.
 #[derive(Clone, Copy)]
 pub struct Room {
@@ -98,6 +101,8 @@ impl Budget {
 }
 
 /// Bytes that are granted in the order asked. A claim larger than the pool gets it alone.
+///
+/// In a jam the newest claim gets every other turn, or a live client would queue behind every stalled one.
 struct Pool {
     capacity: usize,
     state: Mutex<PoolState>,
@@ -107,6 +112,7 @@ struct Pool {
 struct PoolState {
     granted: usize,
     next_number: u64,
+    newest_is_next: bool,
     queue: BTreeMap<u64, Waiter>,
 }
 
@@ -139,13 +145,21 @@ impl Pool {
     }
 
     fn grant_what_fits(&self, state: &mut PoolState) {
-        while let Some(first) = state.queue.first_entry()
-            && self.fits(state.granted, first.get().bytes)
-        {
-            let waiter = first.remove();
+        loop {
+            let serves_newest = state.newest_is_next && state.is_jammed();
+            let next = if serves_newest { state.queue.last_entry() } else { state.queue.first_entry() };
+            let Some(next) = next.filter(|next| self.fits(state.granted, next.get().bytes)) else { return };
+            let waiter = next.remove();
             state.granted += waiter.bytes;
+            state.newest_is_next = !serves_newest;
             waiter.callback.call();
         }
+    }
+}
+
+impl PoolState {
+    fn is_jammed(&self) -> bool {
+        self.queue.first_key_value().is_some_and(|(_, oldest)| oldest.since.elapsed() >= PATIENCE)
     }
 }
 
@@ -178,10 +192,9 @@ impl Claim {
         waited
     }
 
-    /// Whether some claim has waited that long for the memory that this one draws on.
-    pub fn has_kept_waiting(&self, patience: Duration) -> bool {
-        let state = self.pool.state.lock().unpoisoned();
-        state.queue.first_key_value().is_some_and(|(_, first)| first.since.elapsed() >= patience)
+    /// Whether some claim has waited too long for the memory that this one draws on.
+    pub fn keeps_others_waiting(&self) -> bool {
+        self.pool.state.lock().unpoisoned().is_jammed()
     }
 
     /// Gives back the part of a granted claim that is above `bytes`.
@@ -223,7 +236,6 @@ mod tests {
         let granted =
             [&mut first, &mut whole, &mut last, &mut middling].map(|claim| claim.waiting().is_none());
         assert_eq!(granted, [true, false, false, true]);
-        assert!(first.has_kept_waiting(Duration::ZERO) && !middling.has_kept_waiting(Duration::ZERO));
 
         drop(first);
         assert_eq!((doorbell.take_called(), whole.waiting()), (vec![1], None));
@@ -233,5 +245,20 @@ mod tests {
 
         drop((abandoned, whole, last));
         assert_eq!(claim(64, 5).waiting(), None);
+    }
+
+    #[test]
+    fn in_a_jam_the_oldest_and_the_newest_take_turns() {
+        let poll = mio::Poll::new().unwrap();
+        let doorbell = Arc::new(Doorbell::new(poll.registry()).unwrap());
+        let pool = Arc::new(Pool::new(1));
+        let mut claims: Vec<_> =
+            (0..6).map(|slot| Some(pool.claim(1, Callback { doorbell: doorbell.clone(), slot }))).collect();
+        pool.state.lock().unwrap().queue.values_mut().for_each(|waiter| waiter.since -= PATIENCE);
+        assert!(claims[0].as_ref().unwrap().keeps_others_waiting());
+        for (holder, next) in [(0, 1), (1, 5), (5, 2), (2, 4), (4, 3)] {
+            claims[holder] = None;
+            assert_eq!(doorbell.take_called(), [next]);
+        }
     }
 }

@@ -24,11 +24,11 @@ use self::inbox::Inbox;
 use self::intake::{End, Intake};
 use self::outbox::Outbox;
 use self::session::Session;
+use super::budget::{Claim, PATIENCE};
 use super::net::Stream;
 use crate::model::{Error, ErrorKind};
 
-/// While others have waited this long for its memory, a client must move `MIN_PROGRESS` in each such time.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// What a client must move in each `PATIENCE`, while it holds memory that others wait for.
 const MIN_PROGRESS: u64 = 64 << 10;
 
 /// How long a stopping server goes on reading from a client that never pauses.
@@ -235,7 +235,7 @@ impl Connection {
         let mut held = claims.into_iter().flatten().filter(|claim| claim.is_granted()).peekable();
         if held.peek().is_none() || self.stream.bytes_moved() - self.kept_up.1 >= MIN_PROGRESS {
             self.kept_up = (cx.now, self.stream.bytes_moved());
-        } else if cx.now - self.kept_up.0 >= PATIENCE && held.any(|claim| claim.has_kept_waiting(PATIENCE)) {
+        } else if cx.now - self.kept_up.0 >= PATIENCE && held.any(Claim::keeps_others_waiting) {
             warn!(
                 "{} stalled in a large frame while others waited for memory, and is disconnected",
                 self.peer()
