@@ -78,6 +78,7 @@ run_examples() {
 
 install_debian_packages
 install_tools
+build_examples &
 check_python
-build_examples
+wait $!
 run_examples

@@ -1,8 +1,10 @@
 import asyncio
 import functools
+import gc
 import inspect
 
 import pytest
+from servers import eventually
 
 import jube
 from jube import Txn
@@ -67,6 +69,21 @@ async def test_a_cancelled_calls_reply_is_not_taken_for_the_next(db, proxy):
             rows = reader.keys()
             await cancel_while_waiting(proxy, anext(rows))
             assert [key async for key in rows] == ["a", "b"]
+
+
+@in_a_loop
+async def test_closing_a_snapshot_spares_a_read_in_progress(db, proxy):
+    db.set("k", 1)
+    gc.collect()  # Closes the clients that other tests have dropped.
+    async with Client(proxy.addr) as client:
+        snapshot = await client.snapshot()
+        proxy.replies_flow.clear()
+        reading = asyncio.create_task(snapshot.get("k"))
+        await asyncio.sleep(0)
+        await snapshot.close()
+        proxy.replies_flow.set()
+        assert await reading == 1
+    eventually(lambda: db.info()["connections"] == 1)
 
 
 @in_a_loop

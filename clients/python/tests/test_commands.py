@@ -100,7 +100,7 @@ def test_an_assertion_guards_its_transaction(db, holds, fails):
 def test_a_token_of_ones_own_commits_once(db):
     txn = Txn(token="order-17", sequence=1).add("n").scan()
     first, second = db.run(txn), db.run(txn)
-    assert (first.replayed, first[1].keys) == (False, ["n"])
+    assert (len(first), first.replayed, first[1].keys) == (2, False, ["n"])
     assert second == jube.Reply([1, None], first.revision, replayed=True)
     with pytest.raises(jube.BadRequest):
         db.run(Txn(token="order-17", sequence=1).add("n", 2))

@@ -1,6 +1,8 @@
+import itertools
 import os
 import socket
 import ssl
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -84,6 +86,30 @@ def test_a_forked_child_shares_neither_connection_nor_tokens(db):
         db.add("n")
     os.waitpid(child, 0)
     assert db.get("n") == 101
+
+
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+def test_ctrl_c_at_any_point_leaves_the_client_usable(db, shared_server):
+    def interrupt(frame, event, _):
+        nonlocal steps_left
+        # Python runs a signal's handler when a call into C has returned.
+        steps_left -= event == "c_return" and "flatbuffers" not in frame.f_code.co_filename
+        if steps_left < 0:
+            raise KeyboardInterrupt
+
+    db.run(Txn().set("a", "first").set("b", "second"))
+    for point in itertools.count():
+        with jube.Client(shared_server.addr) as client:
+            client.ping()
+            steps_left = point
+            try:
+                sys.setprofile(interrupt)
+                client.get("a")
+                sys.setprofile(None)
+                break
+            except KeyboardInterrupt:
+                assert client.get("b") == "second"
+    assert point > 20
 
 
 def test_a_unix_socket(start_server, tmp_path, connect):

@@ -8,6 +8,7 @@ def test_a_pipeline_is_one_transaction_by_default(db):
     with db.pipeline() as pipe:
         revision, total, value = pipe.set("a", "x").add("n", 2).get("a").execute()
         assert (revision, total, value) == (db.record("a").revision, 2, "x")
+        assert pipe.exists("a").exists("b").execute() == [True, False]
         assert pipe.execute() == []
         with pytest.raises(jube.WrongType):
             pipe.add("n").add("a").execute(raise_on_error=False)

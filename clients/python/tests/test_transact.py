@@ -65,6 +65,11 @@ def test_an_exception_writes_nothing_and_is_retried_if_it_rests_on_stale_reads(d
     assert not db.exists("out")
 
 
+def test_stop_iteration_comes_out_as_itself(db):
+    with pytest.raises(StopIteration):
+        db.transact(lambda txn: next(txn.keys()))
+
+
 def test_attempts_run_out(db, monkeypatch):
     monkeypatch.setattr("jube._core.transaction.MAX_ATTEMPTS", 3)
     with pytest.raises(jube.Conflict, match="3 attempts"):

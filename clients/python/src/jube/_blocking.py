@@ -55,6 +55,10 @@ class _Iterator(Generic[T]):
         return item
 
 
+class _Stopped(Exception):
+    """Carries a caller's StopIteration through the core, whose coroutines would make it a RuntimeError."""
+
+
 class _Closing:
     _core: Any
 
@@ -176,12 +180,18 @@ class Client(settings.Configured, _Reader, _Closing):
 
     def transact(self, body: Callable[[Transaction], T]) -> T:
         async def attempt(txn: transaction.Transaction) -> T:
-            outcome = body(Transaction(txn))
+            try:
+                outcome = body(Transaction(txn))
+            except StopIteration as stop:
+                raise _Stopped(stop) from None
             if inspect.iscoroutine(outcome):
                 outcome.close()
                 raise TypeError("jube.Client cannot run an async function; use jube.asyncio.Client")
             return outcome
 
-        return finish(self._core.transact(attempt))
+        try:
+            return finish(self._core.transact(attempt))
+        except _Stopped as carrier:
+            raise carrier.args[0] from None
 
     transact.__doc__ = db.Db.transact.__doc__

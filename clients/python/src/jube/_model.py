@@ -48,6 +48,12 @@ class Reply:
     def __getitem__(self, op: int) -> Any:
         return self.results[op]
 
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __bool__(self) -> bool:
+        return True
+
     def __iter__(self) -> Iterator[Any]:
         return iter(self.results)
 

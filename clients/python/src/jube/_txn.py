@@ -57,6 +57,10 @@ class Builder:
         """Reads a key. Result: its `Record`, or None."""
         return self._on_key(key, "Get", lambda result: result.record and replace(result.record, key=key))
 
+    def exists(self, key: str) -> Self:
+        """Reads a key. Result: whether it exists."""
+        return self._on_key(key, "Get", lambda result: result.record is not None)
+
     def set(
         self,
         key: str,

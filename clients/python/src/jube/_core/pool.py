@@ -33,6 +33,12 @@ class Pool:
         self.check_open()
         if not await self._gate.enter(self.dialer.timeout):
             raise self.dialer.blame(Unreachable("no connection came free in time; see max_connections"))
+        try:
+            await self._on_a_lane(calls)
+        finally:
+            self._gate.leave()
+
+    async def _on_a_lane(self, calls: list[Call]) -> None:
         lane = self._take_idle() or Lane(self.dialer)
         try:
             for first in range(0, len(calls), MAX_BATCH):
@@ -41,7 +47,6 @@ class Pool:
                     return
         finally:
             self._put_back(lane)
-            self._gate.leave()
 
     def _take_idle(self) -> Lane | None:
         with suppress(IndexError):

@@ -4,7 +4,7 @@ import os
 from ssl import SSLContext
 from typing import ClassVar
 
-from .._arguments import UINT32, Duration, integer, seconds
+from .._arguments import Duration, seconds
 from .address import parse_address
 from .dialer import Dialer, tls_context
 from .pool import Pool
@@ -42,8 +42,8 @@ class Configured:
             twice.
             max_connections: How many calls run at once. Others wait their turn, for up to `timeout`.
         """
-        if integer("max_connections", max_connections, UINT32) == 0:
-            raise ValueError("max_connections must be at least 1")
+        if max_connections not in range(1, 65536):
+            raise ValueError(f"max_connections must be from 1 to 65535, not {max_connections!r}")
         if not isinstance(access_token, str | None):
             raise TypeError(f"access_token must be a str, not {type(access_token).__name__}")
         dialer = Dialer(

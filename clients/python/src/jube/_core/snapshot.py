@@ -29,17 +29,21 @@ class Snapshot(Source, Resource):
     async def run(self, txn: Txn) -> Reply:
         """Carries out a transaction that only reads."""
         request = Request(txn)
-        await self._open()
-        async with self._turn:
-            reply: Reply = await self._lane.call(request)
-            return reply
+        try:
+            await self._open()
+            async with self._turn:
+                reply: Reply = await self._lane.call(request)
+                return reply
+        finally:
+            if self._turn.ended:
+                await self.close()
 
     async def close(self) -> None:
-        """Lets go of the state, once any read in progress is done."""
+        """Lets go of the state: at once, or when a read in progress is done."""
         self._turn.end()
-        await self._turn.gate.enter(None)
-        self._lane.close()
-        self._turn.gate.leave()
+        if await self._turn.gate.enter(0):
+            self._lane.close()
+            self._turn.gate.leave()
 
     async def _open(self) -> None:
         async with self._turn:

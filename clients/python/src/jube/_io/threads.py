@@ -4,7 +4,7 @@ import selectors
 import socket
 import time
 from collections.abc import Coroutine
-from threading import Semaphore
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from .sockets import SocketRuntime
@@ -26,14 +26,21 @@ def finish(work: Coroutine[Any, Any, T]) -> T:
 
 
 class ThreadGate:
+    """Not a `threading.Semaphore`, which Ctrl-C or a signal handler's exception can leave locked for ever."""
+
     def __init__(self, width: int) -> None:
-        self._semaphore = Semaphore(width)
+        self._permits: SimpleQueue[bool] = SimpleQueue()
+        for _ in range(width):
+            self.leave()
 
     async def enter(self, timeout: float | None) -> bool:
-        return self._semaphore.acquire(timeout=timeout)
+        try:
+            return self._permits.get(timeout=timeout)
+        except Empty:
+            return False
 
     def leave(self) -> None:
-        self._semaphore.release()
+        self._permits.put(True)
 
 
 class ThreadRuntime(SocketRuntime):
