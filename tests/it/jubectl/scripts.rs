@@ -79,6 +79,10 @@ fn a_piped_shell_commits_and_rolls_back_and_stops_at_a_failure() {
     assert_eq!(ctl.pipe("shell", script).bytes(), b"b\t1\n2\n\0\xff\n\n");
     ctl.pipe("shell", "add c 1\nassert c == 0\nadd c 1").says(1, "line 2");
     ctl.pipe("shell", "begin\nadd c 1").says(2, "rolled back");
+    let mut unread = ctl.spawn("shell");
+    drop(unread.stdout.take());
+    unread.stdin.take().unwrap().write_all(b"scan\nadd c 1\n").unwrap();
+    Ran::after(unread).says(4, "the rest was not run");
     assert_eq!(ctl.run("get c").text(), "3");
 }
 

@@ -16,7 +16,7 @@ use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
 use session::Session;
 
-use crate::failure::{Failure, Result};
+use crate::failure::{Exit, Failure, Result};
 use crate::input::{EncodingArg, Input, Lines};
 use crate::target::Target;
 use crate::terminal::{self, Interrupt, Output};
@@ -56,9 +56,8 @@ impl Shell {
 
 fn read_on(mut lines: Lines, mut session: Session<'_>, out: &mut Output) -> Result {
     while lines.advance()? {
-        let flow =
-            session.run(lines.text(), out).map_err(|failure| failure.about(lines.place(lines.number())))?;
-        out.flush()?;
+        let flow = session.run(lines.text(), out).and_then(|flow| Ok(out.flush().map(|()| flow)?));
+        let flow = flow.map_err(|failure| unfinished(failure).about(lines.place(lines.number())))?;
         if flow.is_break() {
             break;
         }
@@ -68,6 +67,14 @@ fn read_on(mut lines: Lines, mut session: Session<'_>, out: &mut Output) -> Resu
         return Err(Failure::usage("the input ended before commit, so the transaction was rolled back"));
     }
     Ok(())
+}
+
+/// Other commands end quietly when their reader leaves, but here the lines still to come may write.
+fn unfinished(failure: Failure) -> Failure {
+    match failure.exit {
+        Exit::Done => Failure::new(Exit::Other, "the output was closed, so the rest was not run"),
+        _ => failure,
+    }
 }
 
 fn converse(
