@@ -31,7 +31,7 @@ pub struct Context {
     pub(super) reply: Reply,
     /// Replies are built here, and need a buffer of their own only if they outlast the turn.
     pub(super) spare_output: Vec<u8>,
-    charged_for_building: usize,
+    charged_for_copies: usize,
 }
 
 impl Context {
@@ -50,7 +50,7 @@ impl Context {
             encoder: Encoder::default(),
             reply: Reply::default(),
             spare_output: Vec::new(),
-            charged_for_building: 0,
+            charged_for_copies: 0,
             shared,
         }
     }
@@ -60,10 +60,11 @@ impl Context {
         self.shared.reclaimer.recharge(&self.engine, charged, bytes);
     }
 
-    /// Makes room, until the turn ends, for a reply that is about to be built: as results, and as a frame.
+    /// Makes room, until the turn ends, for two copies of something large: a reply as results and as a
+    /// frame, or a request as pending changes and in the log's group.
     #[inline]
-    pub(super) fn charge_for_building(&mut self, reply_bytes: usize) {
-        self.shared.reclaimer.recharge(&self.engine, &mut self.charged_for_building, 2 * reply_bytes);
+    pub(super) fn charge_for_copies(&mut self, bytes: usize) {
+        self.shared.reclaimer.recharge(&self.engine, &mut self.charged_for_copies, 2 * bytes);
     }
 
     pub(super) fn callback(&self) -> Callback {

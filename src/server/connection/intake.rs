@@ -8,6 +8,7 @@ use super::outbox::Outbox;
 use super::session::{Session, token_needed};
 use crate::model::units::Size;
 use crate::model::{Error, ErrorKind};
+use crate::server::budget::READ_BYTES;
 use crate::server::net::Stream;
 use crate::wire::{PREFIX_BYTES, frame_bytes, is_tls_greeting};
 
@@ -103,6 +104,9 @@ impl Intake<'_> {
             let Some(frame) = bytes.get(used..used + size) else { break Pause::Input };
             if self.spent >= TURN_BYTES {
                 break Pause::Turn;
+            }
+            if size > READ_BYTES {
+                self.cx.charge_for_copies(size);
             }
             let unsent = self.outbox.unsent();
             match self.session.handle(frame, self.outbox, self.cx) {

@@ -145,7 +145,7 @@ impl Connection {
             (self.inbox.memory(), self.outbox.memory());
         let fixed = ACCOUNTING_BYTES + self.stream.memory();
         self.account(fixed + input + output, unclaimed_input + unclaimed_output, cx);
-        cx.charge_for_building(0);
+        cx.charge_for_copies(0);
         self.stream.watch_for_room(registry, Token(cx.slot))?;
         next
     }

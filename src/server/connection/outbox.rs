@@ -80,7 +80,7 @@ impl Outbox {
             )),
             Some(_) => Ok(Some(Pause::Callback)),
             None => {
-                cx.charge_for_building(bytes);
+                cx.charge_for_copies(bytes);
                 Ok(None)
             }
         }

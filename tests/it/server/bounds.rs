@@ -27,12 +27,17 @@ fn stalling(server: &Server, clients: usize, bytes: &[u8]) -> Vec<Raw> {
     (0..clients).map(stall).collect()
 }
 
+fn assert_within_its_memory(server: &Server) {
+    let taken = server.memory();
+    assert!(taken < MEMORY_ALLOWED, "the server has taken {taken} bytes");
+}
+
 fn assert_serves_within_its_memory(server: &Server) {
     let client = server.client();
     for round in 0..50 {
         client.set("light", vec![round; 20 << 10]).unwrap();
         assert_eq!(client.get("light").unwrap(), Some(Value::Bytes(vec![round; 20 << 10])));
-        assert!(server.memory() < MEMORY_ALLOWED, "the server has taken {} bytes", server.memory());
+        assert_within_its_memory(server);
     }
 }
 
@@ -50,19 +55,26 @@ fn clients_that_pipeline_and_never_read() {
 }
 
 #[test]
-fn a_full_cache_yields_to_large_replies() {
+fn a_full_cache_yields_to_large_replies_and_requests() {
     let server = Server::start(SMALL_SERVER);
     let client = server.client();
     client.set("large", vec![1; 7 << 20]).unwrap();
     (0..300).for_each(|n| _ = client.set(format!("{n}"), vec![1; 100 << 10]).unwrap());
     client.checkpoint().unwrap();
-    (0..300).for_each(|n| _ = client.get(format!("{n}")).unwrap());
-    assert!(client.info().unwrap().cache_bytes > 24 << 20);
-
-    let before = server.memory();
-    let mut hoarder = Raw::connect(&server);
-    hoarder.send(&get(1, "large")).0.peek(&mut [0]).unwrap();
-    assert!(server.memory() < before + (2 << 20), "from {before} to {} bytes", server.memory());
+    for request in
+        [&|| drop(client.get("large").unwrap()), &|| _ = client.set("large", vec![2; 7 << 20]).unwrap()]
+            as [&(dyn Fn() + Sync); 2]
+    {
+        (0..300).for_each(|n| _ = client.get(format!("{n}")).unwrap());
+        assert!(client.info().unwrap().cache_bytes > 24 << 20);
+        thread::scope(|scope| {
+            let running = scope.spawn(request);
+            eventually("the reply", || {
+                assert_within_its_memory(&server);
+                running.is_finished().then_some(())
+            });
+        });
+    }
 }
 
 #[test]
