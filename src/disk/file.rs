@@ -79,6 +79,28 @@ impl FileDisk {
         }
     }
 
+    fn extend_with(&self, len: u64, allocate: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+        let before = self.len()?;
+        // Failing midway would fill the file system for a moment, to the harm of other programs.
+        if let Ok(space) = fstatvfs(&self.file)
+            && space.blocks() > 0
+            && space.blocks_free().saturating_mul(space.fragment_size()) < len.saturating_sub(before)
+        {
+            return Err(Errno::ENOSPC.into());
+        }
+        let outcome = match uninterrupted(allocate) {
+            Err(cause) if cause.kind() == io::ErrorKind::Unsupported => append_zeros(&self.file, before, len),
+            outcome => outcome,
+        };
+        if outcome.is_err() {
+            // If this fails too, the file looks as it does after an interrupted growth.
+            let _ = self.file.set_len(before);
+        } else if let (Some(current), Ok(longer)) = (&self.map, map(&self.file)) {
+            *current.write().unpoisoned() = longer;
+        }
+        outcome
+    }
+
     /// Locks the folio at `offset`, and cuts `bytes` off at its end.
     fn within_folio<'a>(&self, offset: u64, bytes: &'a [u8]) -> (MutexGuard<'_, ()>, &'a [u8]) {
         let guard = self.folios[(offset / FOLIO_BYTES) as usize % self.folios.len()].lock().unpoisoned();
@@ -128,26 +150,7 @@ impl Disk for FileDisk {
     }
 
     fn extend(&self, len: u64) -> io::Result<()> {
-        let before = self.len()?;
-        // Failing midway would fill the file system for a moment, to the harm of other programs.
-        if let Ok(space) = fstatvfs(&self.file)
-            && space.blocks() > 0
-            && space.blocks_free().saturating_mul(space.fragment_size()) < len.saturating_sub(before)
-        {
-            return Err(Errno::ENOSPC.into());
-        }
-        let allocate = || Ok(fallocate(&self.file, FallocateFlags::empty(), 0, len as i64)?);
-        let outcome = match uninterrupted(allocate) {
-            Err(cause) if cause.kind() == io::ErrorKind::Unsupported => append_zeros(&self.file, before, len),
-            outcome => outcome,
-        };
-        if outcome.is_err() {
-            // If this fails too, the file looks as it does after an interrupted growth.
-            let _ = self.file.set_len(before);
-        } else if let (Some(current), Ok(longer)) = (&self.map, map(&self.file)) {
-            *current.write().unpoisoned() = longer;
-        }
-        outcome
+        self.extend_with(len, || Ok(fallocate(&self.file, FallocateFlags::empty(), 0, len as i64)?))
     }
 
     fn release(&self) {
@@ -219,5 +222,34 @@ fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
             Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
             outcome => return outcome,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn without_fallocate_zeros_are_written() {
+        let disk = FileDisk::plain(tempfile::tempfile().unwrap());
+        disk.write(0, b"kept").unwrap();
+        let len = (3 << 20) + 4096;
+        disk.extend_with(len, || Err(Errno::EOPNOTSUPP.into())).unwrap();
+
+        let metadata = disk.file.metadata().unwrap();
+        assert_eq!(metadata.len(), len);
+        assert!(metadata.blocks() * 512 >= len, "the file is not sparse");
+        let mut start = [1; 6];
+        disk.read(0, &mut start).unwrap();
+        assert_eq!(&start, b"kept\0\0");
+    }
+
+    #[test]
+    fn running_out_of_room_midway_gives_the_space_back() {
+        let disk = FileDisk::plain(tempfile::tempfile().unwrap());
+        disk.extend(4096).unwrap();
+        let half_done = || disk.file.set_len(1 << 19).and(Err(Errno::ENOSPC.into()));
+        assert_eq!(disk.extend_with(1 << 20, half_done).unwrap_err().kind(), io::ErrorKind::StorageFull);
+        assert_eq!(disk.len().unwrap(), 4096);
     }
 }

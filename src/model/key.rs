@@ -25,17 +25,17 @@ pub fn successor(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
 }
 
-/// Shows a user's bytes in a message: quoted, escaped and cut short.
+/// Shows a user's bytes in a message: quoted, escaped, and cut short at 80 bytes or at the precision given.
 pub struct Quoted<'a>(pub &'a [u8]);
 
 impl fmt::Display for Quoted<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const SHOWN_BYTES: usize = 80;
+        let shown = out.precision().unwrap_or(80);
         out.write_str("\"")?;
-        for chunk in self.0[..self.0.len().min(SHOWN_BYTES)].utf8_chunks() {
+        for chunk in self.0[..self.0.len().min(shown)].utf8_chunks() {
             write!(out, "{}{}", chunk.valid().escape_debug(), chunk.invalid().escape_ascii())?;
         }
-        out.write_str(if self.0.len() > SHOWN_BYTES { "…\"" } else { "\"" })
+        out.write_str(if self.0.len() > shown { "…\"" } else { "\"" })
     }
 }
 

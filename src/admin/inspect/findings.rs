@@ -6,6 +6,11 @@ use crate::format::{PageId, Reference, RegionKind, Regions, Superblock};
 use crate::model::{Error, Fault, Quoted};
 use crate::storage::span::Span;
 
+/// A key is not cut short where it tells the operator what is damaged or lost.
+pub fn in_full(key: &[u8]) -> String {
+    format!("{:.*}", key.len(), Quoted(key))
+}
+
 /// Whose tree a page is in.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Owner {
@@ -31,9 +36,9 @@ impl Owner {
     /// The keys of `span` in this tree, in words.
     pub fn keys(&self, span: Span<'_>) -> String {
         let bounds = match (span.start > self.span().start, span.end < self.span().end) {
-            (true, true) => format!(" from {} and below {}", Quoted(span.start), Quoted(span.end)),
-            (true, false) => format!(" from {} on", Quoted(span.start)),
-            (false, true) => format!(" below {}", Quoted(span.end)),
+            (true, true) => format!(" from {} and below {}", in_full(span.start), in_full(span.end)),
+            (true, false) => format!(" from {} on", in_full(span.start)),
+            (false, true) => format!(" below {}", in_full(span.end)),
             (false, false) => String::new(),
         };
         format!("{}{self}{bounds}", if bounds.is_empty() { "all " } else { "" })
@@ -41,7 +46,7 @@ impl Owner {
 
     /// One key of this tree, in words.
     pub fn key(&self, key: &[u8]) -> String {
-        let key = Quoted(key);
+        let key = in_full(key);
         match self {
             Self::Live => format!("the key {key}"),
             Self::Snapshot(name) => format!("the key {key} of the snapshot {}", Quoted(name.as_bytes())),

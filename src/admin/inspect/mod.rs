@@ -9,7 +9,7 @@ mod walk;
 
 use std::sync::Arc;
 
-pub use findings::{Findings, Harm, Hole, Owner};
+pub use findings::{Findings, Harm, Hole, Owner, in_full};
 pub use front::{check_front, check_log, check_written_log};
 pub use place::Place;
 pub use walk::Walker;

@@ -192,7 +192,7 @@ impl<'a> Walker<'a> {
     }
 
     fn known(&self, place: Place<'_>) -> Option<Tally> {
-        let reference = &place.reference;
+        let reference = Some(&place.reference).filter(|reference| reference.generation <= place.newest)?;
         if place.level == 0 && self.plain_leaves.contains(reference.page.0) {
             let counts = Root { leaves: 1, ..Root::default() };
             return Some(Tally { counts, ..Tally::as_stated(reference) });
@@ -201,8 +201,9 @@ impl<'a> Walker<'a> {
     }
 
     fn is_shared(&self, place: Place<'_>, key: &[u8]) -> bool {
-        place.reference.generation <= place.newest
-            && self.sharing.shares_node(&place.reference, place.level, key).unwrap_or(true)
+        // A generation that is too late hides the answer, and is a fault of its own.
+        place.reference.generation > place.newest
+            || self.sharing.shares_node(&place.reference, place.level, key).unwrap_or(true)
     }
 
     fn lose(&mut self, place: Place<'_>, error: &Error) -> Tally {

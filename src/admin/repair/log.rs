@@ -4,8 +4,9 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
+use crate::admin::inspect::in_full;
 use crate::format::{LogMark, PageId, Superblock};
-use crate::model::{Quoted, Result, Revision};
+use crate::model::{Result, Revision};
 use crate::storage::cell::{Cell, Kind};
 use crate::storage::pager::Pager;
 use crate::storage::span::Span;
@@ -65,11 +66,11 @@ impl Cut {
     }
 
     fn name(&mut self, cell: Cell<'_>) {
-        let key = Quoted(cell.key());
+        let key = in_full(cell.key());
         let name = match cell.kind() {
             _ if Span::is_system(cell.key()) => return,
             Kind::RangeDeleted => format!("the range from {key}"),
-            _ => key.to_string(),
+            _ => key,
         };
         if self.named.len() < MAX_NAMED_KEYS {
             self.named.insert(name);
