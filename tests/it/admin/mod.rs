@@ -1,0 +1,14 @@
+//! Files that are damaged, foreign or full, and the operator's ways out.
+
+mod clock;
+mod compact;
+mod damaged_log;
+mod damaged_pages;
+mod fixtures;
+mod full;
+mod pages;
+mod random_damage;
+mod refusals;
+mod restore;
+mod specimen;
+mod structure;
