@@ -24,6 +24,19 @@ fn losing_the_header_or_either_superblock_loses_nothing() {
 }
 
 #[test]
+fn a_stale_superblock_does_not_pass_for_a_clean_stop() {
+    let mut rig = Rig::new(0);
+    rig.engine.storage.close().unwrap();
+    let closed = rig.image();
+    rig.crash().unwrap();
+    rig.set("acknowledged", "value").unwrap();
+    rig.overwrite(1, &[0; PAGE]);
+    rig.overwrite(2, &closed[2 * PAGE..]);
+    assert_eq!(rig.crash().unwrap_err().kind(), ErrorKind::Corrupt);
+    assert!(rig.faults().iter().any(|fault| fault.region == "wal"));
+}
+
+#[test]
 fn a_lost_write_is_caught_and_fails_only_what_touches_it() {
     let mut rig = Rig::new(0);
     let keys = ["a", "b", "c", "d", "e", "f"];

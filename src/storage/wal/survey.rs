@@ -51,6 +51,12 @@ impl Survey {
                 }
                 ending == Ending::Damaged
             })?;
+        } else if ring
+            .find_header(end.position..end.position + 1, |_, next| next.epoch > superblock.epoch)?
+            .is_some()
+        {
+            // The store was opened again, so this superblock missed that write and the other is lost.
+            ending = Ending::Damaged;
         }
         if end.position < superblock.log_head {
             ending = Ending::Damaged;
