@@ -9,7 +9,6 @@ use std::sync::LazyLock;
 
 use xxhash_rust::xxh64::xxh64;
 
-use crate::db::backup::BackupReader;
 use crate::format::{FIXED_PAGES, Header};
 use crate::storage::wal::GroupHeader;
 use image::{Image, PAGE, SALT};
@@ -118,9 +117,7 @@ pub fn backup(edits: &[u8]) {
     while let Some(len) = u32_at(&backup, at).map(|len| len + 12).filter(|len| at + len <= backup.len()) {
         (chained, at) = (put_checksum(&mut backup[at..][..len], chained), at + len);
     }
-    if let Ok(reader) = BackupReader::new(&backup[..]) {
-        usage::use_backup(reader);
-    }
+    usage::use_backup(&backup);
 }
 
 #[test]

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::image::{FixedClock, MemoryDisk, open};
-use crate::admin::{RepairOptions, repair_disk, validate_disk};
+use crate::admin::{RepairOptions, RestoreOptions, repair_disk, restore, validate, validate_disk};
 use crate::db::backup::BackupReader;
 use crate::model::{
-    Assertion, Expiry, KeyOp, KeyRange, KeyUse, Mode, Op, RangeOp, RangeUse, Reply, Request, Result,
+    Assertion, Expiry, KeyOp, KeyRange, KeyUse, Layout, Mode, Op, RangeOp, RangeUse, Reply, Request, Result,
     Revision, Token, ValueRef,
 };
 use crate::txn::{Attempt, Engine, Step, Ticket, Upkeep};
@@ -97,9 +97,21 @@ pub fn use_request(file: Vec<u8>, request: &Request<'_>) {
     assert_eq!(validate_disk(disk, &mut |_, _| ()).map(|found| found.faults), Ok(Vec::new()));
 }
 
-pub fn use_backup(mut reader: BackupReader<&[u8]>) {
-    let engine = open(disk_of(super::SAMPLE.file.clone()), NOW_SECONDS).expect("the sample is sound");
-    while let Ok(Some((key, record))) = reader.next_record() {
-        assert_eq!(send(&engine, &set(key.as_bytes(), record.value, 0)), Ok(()));
+/// A backup that is accepted must give a sound store.
+pub fn use_backup(backup: &[u8]) {
+    let read_through = |mut reader: BackupReader<_>| {
+        while reader.next_record()?.is_some() {}
+        Ok(())
+    };
+    // Restoring takes a real file, which is too slow for the many that are refused anyway.
+    if BackupReader::new(backup).and_then(read_through).is_err() {
+        return;
+    }
+    let path = std::env::temp_dir().join(format!("jube-fuzz-{}.jube", std::process::id()));
+    let options = RestoreOptions { layout: Layout { size: 16 << 20, ..Layout::default() }, overwrite: true };
+    if restore(backup, &path, &options, &mut |_, _| ()).is_ok() {
+        let faults = validate(&path, &mut |_, _| ()).map(|found| found.faults);
+        let _ = std::fs::remove_file(path);
+        assert_eq!(faults, Ok(Vec::new()));
     }
 }

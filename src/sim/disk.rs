@@ -30,6 +30,8 @@ pub enum Mishap {
 enum Call {
     Read,
     Write,
+    /// A write over an earlier one. Losing it leaves something that looks sound.
+    Rewrite,
     Other,
 }
 
@@ -139,7 +141,8 @@ impl Platter {
         let applies = match mishap {
             Mishap::Failure => true,
             Mishap::PowerCut | Mishap::Kill => call != Call::Read,
-            _ => call == Call::Write,
+            Mishap::LostWrite => call == Call::Rewrite,
+            _ => matches!(call, Call::Write | Call::Rewrite),
         };
         if applies && *passing == 0 {
             return Ok(self.armed.take().map(|(mishap, _)| mishap));
@@ -160,7 +163,8 @@ impl Platter {
     }
 
     fn write(&mut self, offset: usize, mut bytes: &[u8], durably: bool) -> io::Result<usize> {
-        let mishap = self.begin(Call::Write)?;
+        let is_blank = self.seen.get(offset..offset + 8) == Some(&[0; 8]);
+        let mishap = self.begin(if is_blank { Call::Write } else { Call::Rewrite })?;
         assert!(offset + bytes.len() <= self.seen.len(), "a write at byte {offset} passes the file's end");
         if self.rng.u8(..4) == 0 && (self.short_writes || mishap == Some(Mishap::Kill)) {
             bytes = &bytes[..self.rng.usize(1..=bytes.len())];

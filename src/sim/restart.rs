@@ -59,8 +59,8 @@ impl World {
             return;
         }
         let mishap = match self.rng.u8(..200) {
-            0..3 if may_damage => pick(&mut self.rng, &[FlippedBit, LostWrite, MisplacedWrite]),
-            3..20 => Kill,
+            0..8 if may_damage => pick(&mut self.rng, &[FlippedBit, LostWrite, LostWrite, MisplacedWrite]),
+            8..20 => Kill,
             20..40 => Failure,
             _ => PowerCut,
         };
@@ -88,8 +88,11 @@ impl World {
         if !self.is_damaged() && self.rng.u8(..100) == 0 {
             let version = process.engine.storage.version();
             let used = (0..self.header.shape.pages()).filter(|&page| version.bitmap.used.contains(page));
-            let page = pick(&mut self.rng, &used.collect::<Vec<_>>());
-            let offset = self.header.offset(page) + self.rng.u64(..self.header.offset(1));
+            let (any, superblock) = (pick(&mut self.rng, &used.collect::<Vec<_>>()), &version.superblock);
+            let log_tail = superblock.ring.start + superblock.tail.position % superblock.ring_pages();
+            let page = pick(&mut self.rng, &[any, any, any, any, log_tail, superblock.bitmap_page.0]);
+            let within = pick(&mut self.rng, &[200, self.header.offset(1)]);
+            let offset = self.header.offset(page) + self.rng.u64(..within);
             trace!(self, "flip a bit at {offset}");
             self.disk.platter().flip_bit(offset as usize);
         }

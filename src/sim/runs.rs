@@ -8,6 +8,8 @@ use super::world::{Script, World};
 use crate::probe::{Planted, Rare};
 
 const STEPS: u32 = 600;
+/// A short run goes on, up to this, until it has taken every rare path.
+const CUTS_FOR_RARE_PATHS: u64 = 30_000;
 const MOST_FAILURES: u32 = 20;
 
 fn script(seed: u64) -> Script {
@@ -26,7 +28,10 @@ fn number_from(variable: &str) -> Option<u64> {
 
 fn run_seeds(first_seed: u64, wanted_cuts: u64) {
     let (started, mut cuts, mut seed, mut failures) = (Instant::now(), 0, first_seed, 0);
-    while cuts < wanted_cuts && failures < MOST_FAILURES {
+    let missed = || Rare::ALL.iter().filter(|path| path.times() == 0).collect::<Vec<_>>();
+    while (cuts < wanted_cuts || cuts < CUTS_FOR_RARE_PATHS && !missed().is_empty())
+        && failures < MOST_FAILURES
+    {
         match try_run(script(seed)) {
             Some(world) => cuts += world.disk.platter().cuts,
             None => {
@@ -44,8 +49,7 @@ fn run_seeds(first_seed: u64, wanted_cuts: u64) {
     }
     assert_eq!(failures, 0, "some seeds failed");
     Rare::ALL.iter().for_each(|path| println!("{:>10} {path:?}", path.times()));
-    let missed: Vec<_> = Rare::ALL.iter().filter(|path| path.times() == 0).collect();
-    assert!(missed.is_empty(), "these paths were never taken: {missed:?}");
+    assert!(missed().is_empty(), "these paths were never taken: {:?}", missed());
 }
 
 #[test]

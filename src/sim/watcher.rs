@@ -14,7 +14,7 @@ pub struct Watcher {
     /// The range at `position`: from the events, and from the model's commits.
     told: BTreeMap<Vec<u8>, Record>,
     expected: BTreeMap<Vec<u8>, Record>,
-    /// What had been written to the log when it last caught up, and where the ring began.
+    /// When it last caught up: what had been written before the log's last group, and where the ring began.
     log_bytes: u64,
     ring_start: u64,
 }
@@ -31,8 +31,8 @@ impl World {
         }
         match self.follow(process, &mut watcher) {
             Err(error) if error.kind() == ErrorKind::HistoryGone => {
-                let half_ring = self.header.offset(self.header.shape.ring().count() as u64 / 2);
-                let lapped = self.disk.platter().log_bytes - watcher.log_bytes >= half_ring;
+                let ring = self.header.offset(process.engine.storage.version().superblock.ring_pages());
+                let lapped = self.disk.platter().log_bytes - watcher.log_bytes > ring;
                 let broken =
                     watcher.ring_start != ring_start(process) || watcher.position < self.model.last_rollback;
                 assert!(lapped || broken || self.is_damaged(), "the ring should still hold this: {error}");
@@ -62,7 +62,7 @@ impl World {
             position,
             expected: told.clone(),
             told,
-            log_bytes: self.disk.platter().log_bytes,
+            log_bytes: self.log_bytes[0],
             ring_start: ring_start(process),
         });
     }
@@ -83,8 +83,7 @@ impl World {
             self.model.acknowledge_up_to(watcher.position);
             if !more {
                 assert_eq!(watcher.position, durable, "where a watch has caught up");
-                (watcher.log_bytes, watcher.ring_start) =
-                    (self.disk.platter().log_bytes, ring_start(process));
+                (watcher.log_bytes, watcher.ring_start) = (self.log_bytes[0], ring_start(process));
                 break;
             }
         }

@@ -61,6 +61,8 @@ pub struct World {
     pub now_ms: u64,
     /// The log's end before its last group, and after.
     pub log_ends: [Revision; 2],
+    /// What had been written to the log at those two moments.
+    pub log_bytes: [u64; 2],
     pub steps_taken: u32,
     /// How rarely an operator steps in, and whether with snapshots.
     pub admin_odds: u32,
@@ -92,6 +94,7 @@ impl World {
             doubt: None,
             now_ms: 0,
             log_ends: Default::default(),
+            log_bytes: [0; 2],
             steps_taken: 0,
             admin_odds: pick(&mut rng, &[10, 40, 200]),
             uses_snapshots: rng.u8(..3) > 0,
@@ -130,6 +133,7 @@ impl World {
         }
         if storage.log_end().revision != self.log_ends[1] {
             self.log_ends = [self.log_ends[1], storage.log_end().revision];
+            self.log_bytes = [self.log_bytes[1], self.disk.platter().log_bytes];
         }
         let failure = storage.pager.device.failure();
         assert!(failure.is_some() || !self.disk.platter().failed_writing, "a failed write went unnoticed");

@@ -11,11 +11,10 @@ use std::thread;
 
 use fastrand::Rng;
 
-use crate::admin::validate_running;
-use crate::model::{ErrorKind, KeyOp, Layout, Op, Options, Record, Reply, Request, Revision};
+use super::small_store;
+use crate::model::{ErrorKind, KeyOp, Op, Record, Reply, Request, Revision};
 use crate::sim::semantics::{Data, Evaluation, Refusal, refusal};
 use crate::sim::workload::Workload;
-use crate::store::Store;
 use crate::txn::Engine;
 
 const CLIENTS: u64 = 4;
@@ -76,10 +75,7 @@ impl Recorder {
 }
 
 fn record() -> History {
-    let folder = tempfile::tempdir().unwrap();
-    let layout = Layout { size: 16 << 20, ..Layout::default() };
-    let options = Options { layout, memory_limit: 8 << 20, ..Options::default() };
-    let store = Store::open_with(folder.path().join("data.jube"), &options).unwrap();
+    let (_folder, store) = small_store();
     let recorder = &Recorder { engine: store.engine().clone(), last_given: AtomicU64::new(0) };
     let done = AtomicBool::new(false);
     let history = thread::scope(|scope| {
@@ -91,7 +87,7 @@ fn record() -> History {
         history.calls.extend(calls.into_iter().flat_map(Result::unwrap));
         history
     });
-    assert_eq!(validate_running(&recorder.engine.storage).unwrap().faults, []);
+    assert_eq!(store.validate().unwrap().faults, []);
     history
 }
 
