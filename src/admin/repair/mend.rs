@@ -15,8 +15,8 @@ use crate::storage::tree::{Builder, Pages};
 #[derive(Default)]
 pub struct Damage {
     pub salvage: Salvage,
-    /// Each with the first key that belongs in it.
-    holes: HashSet<(Owner, PageId, Vec<u8>)>,
+    /// Each with its level, and the first key that belongs in it.
+    holes: HashSet<(Owner, PageId, u8, Vec<u8>)>,
     records: HashSet<(Owner, PageId, usize)>,
     tainted: Bits,
     has_snapshots: bool,
@@ -32,7 +32,12 @@ impl Damage {
         let mut damage = Self { salvage, tainted, has_snapshots, ..Self::default() };
         for (_, harm) in &walker.findings.listed {
             if let Some(hole) = harm.hole() {
-                damage.holes.insert((hole.owner.clone(), hole.reference.page, hole.start.clone()));
+                damage.holes.insert((
+                    hole.owner.clone(),
+                    hole.reference.page,
+                    hole.level,
+                    hole.start.clone(),
+                ));
             } else if let Harm::Record { owner, leaf, index, .. } = harm {
                 damage.records.insert((owner.clone(), *leaf, *index));
             }
@@ -61,10 +66,11 @@ impl Damage {
         must_copy: bool,
     ) -> Result<()> {
         let Place { owner, reference, level, separator, span, .. } = place;
-        if self.holes.contains(&(owner.clone(), reference.page, span.start.to_vec())) {
+        if self.holes.contains(&(owner.clone(), reference.page, level, span.start.to_vec())) {
             // A leaf's separator went with its parent, and a leaf that trees share must have the same in all.
-            let mut pieces = self.salvage.places(owner, &reference, span).into_iter();
-            return pieces.try_for_each(|piece| {
+            let pieces = self.salvage.places(owner, &reference, span).into_iter();
+            // A page that stood at the wrong level is found as a piece of its own hole.
+            return pieces.filter(|piece| piece.level < level).try_for_each(|piece| {
                 self.subtree(pager, builder, piece, piece.level == 0 && self.has_snapshots)
             });
         }

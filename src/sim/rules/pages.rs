@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{Mishap, PAGE, Rig, SimClock, SimDisk, create, header, text};
+use crate::admin::{RepairOptions, repair_disk};
 use crate::format::FIXED_PAGES;
 use crate::model::{ErrorKind, KeyOp, Options};
 use crate::storage::Storage;
@@ -34,6 +35,21 @@ fn a_stale_superblock_does_not_pass_for_a_clean_stop() {
     rig.overwrite(2, &closed[2 * PAGE..]);
     assert_eq!(rig.crash().unwrap_err().kind(), ErrorKind::Corrupt);
     assert!(rig.faults().iter().any(|fault| fault.region == "wal"));
+}
+
+#[test]
+fn a_root_at_the_wrong_level_is_repaired() {
+    let mut rig = Rig::new(0);
+    rig.set("key", "value").unwrap();
+    rig.engine.storage.close().unwrap();
+    let mut superblock = rig.superblock();
+    superblock.data.level += 1;
+    [1, 2].into_iter().for_each(|page| rig.overwrite(page, &superblock.encode()));
+    let options = RepairOptions { accept_data_loss: true, ..RepairOptions::default() };
+    repair_disk(rig.disk.clone(), rig.clock.clone(), &options, &mut |_, _| ()).unwrap();
+    rig.crash().unwrap();
+    assert_eq!(rig.get("key").as_deref(), Some("value"));
+    rig.validate();
 }
 
 #[test]
