@@ -27,11 +27,11 @@ impl World {
             }
             assert_eq!(process.engine.storage.last_revision(), last, "a blocked attempt does nothing");
             rare!(Blocked);
-            self.sync(process);
             if in_checkpoint {
-                return;
+                return self.sync(process);
             }
             self.keep_up(process);
+            self.sync(process);
         }
         panic!("a transaction waits for ever");
     }
