@@ -15,19 +15,21 @@ use image::{Image, PAGE, SALT};
 
 static SAMPLE: LazyLock<Image> = LazyLock::new(Image::sample);
 
-/// Each edit is a u16 place, a length up to 8, and that many bytes.
+/// Each edit is a u16 place, a length up to 8, and that many bytes. Places are not counted deep inside a run
+/// of one byte, such as a long key or a page's slack, where one edit is like another.
 fn edit(bytes: &mut [u8], mut edits: &[u8]) {
+    const RUN: usize = 12;
+    let mut places = Vec::new();
+    for run in bytes.chunk_by(|left, right| left == right) {
+        let start = run.as_ptr().addr() - bytes.as_ptr().addr();
+        places.extend(start..start + run.len().min(RUN));
+    }
     while let [low, high, len, rest @ ..] = edits {
-        let at = usize::from(u16::from_le_bytes([*low, *high])) % bytes.len();
+        let at = places[usize::from(u16::from_le_bytes([*low, *high])) % places.len()];
         let new;
         (new, edits) = rest.split_at(rest.len().min(usize::from(len % 8) + 1));
         bytes[at..].iter_mut().zip(new).for_each(|(byte, new)| *byte = *new);
     }
-}
-
-/// The length of `bytes` without the zeros at its end, and a little more.
-fn used(bytes: &[u8]) -> usize {
-    bytes.len().min(bytes.iter().rposition(|&byte| byte != 0).unwrap_or(0) + 16)
 }
 
 fn put_checksum(bytes: &mut [u8], seed: u64) -> u64 {
@@ -44,8 +46,7 @@ fn u32_at(bytes: &[u8], at: usize) -> Option<usize> {
 pub fn header(edits: &[u8]) {
     let mut file = SAMPLE.file.clone();
     for (number, page) in file.chunks_mut(PAGE).take(FIXED_PAGES as usize).enumerate() {
-        let len = used(&page[..Header::BYTES - 8]);
-        edit(&mut page[..len], edits);
+        edit(&mut page[..Header::BYTES - 8], edits);
         put_checksum(&mut page[..Header::BYTES], 0);
         if number > 0 {
             put_checksum(page, 0);
@@ -57,8 +58,7 @@ pub fn header(edits: &[u8]) {
 pub fn superblock(edits: &[u8]) {
     let mut file = SAMPLE.file.clone();
     for page in file.chunks_mut(PAGE).take(FIXED_PAGES as usize).skip(1) {
-        let len = used(&page[..PAGE - 8]);
-        edit(&mut page[Header::BYTES..len], edits);
+        edit(&mut page[Header::BYTES..PAGE - 8], edits);
         put_checksum(page, 0);
     }
     usage::use_file(file);
@@ -69,8 +69,7 @@ pub fn page(input: &[u8]) {
     let Some((choice, edits)) = input.split_first() else { return };
     let (mut file, number) = (SAMPLE.file.clone(), SAMPLE.pages[usize::from(*choice) % SAMPLE.pages.len()]);
     let page = &mut file[number * PAGE..][..PAGE];
-    let len = used(page);
-    edit(&mut page[8..len], edits);
+    edit(&mut page[8..], edits);
     SAMPLE.reseal(&mut file, number);
     usage::use_file(file);
 }
@@ -78,8 +77,7 @@ pub fn page(input: &[u8]) {
 pub fn log_group(edits: &[u8]) {
     let mut file = SAMPLE.file.clone();
     let group = &mut file[SAMPLE.last_group * PAGE..][..PAGE];
-    let len = used(group);
-    edit(&mut group[..len], edits);
+    edit(group, edits);
     let (mut chained, mut at) = (put_checksum(&mut group[..GroupHeader::BYTES], SALT), GroupHeader::BYTES);
     while let Some(len) = u32_at(group, at + 4).filter(|len| *len > 0 && at + 52 + len <= PAGE) {
         let payload = xxh64(&group[at + 40..][..len], 0).to_le_bytes();
