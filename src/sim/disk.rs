@@ -169,7 +169,8 @@ impl Platter {
         if self.rng.u8(..4) == 0 && (self.short_writes || mishap == Some(Mishap::Kill)) {
             bytes = &bytes[..self.rng.usize(1..=bytes.len())];
         }
-        if durably && offset >= FIXED_PAGES as usize * self.page_size {
+        let is_fixed = offset < FIXED_PAGES as usize * self.page_size;
+        if durably && !is_fixed {
             self.log_bytes += bytes.len() as u64;
         }
         if let Some(Mishap::LostWrite | Mishap::MisplacedWrite) = mishap {
@@ -179,7 +180,9 @@ impl Platter {
         match mishap {
             Some(Mishap::LostWrite) => {}
             Some(Mishap::MisplacedWrite) => {
-                let page = self.rng.usize(..self.seen.len() / self.page_size);
+                // One write does not take both superblocks.
+                let first = if is_fixed { FIXED_PAGES as usize } else { 0 };
+                let page = self.rng.usize(first..self.seen.len() / self.page_size);
                 self.damaged.push(page as u64);
                 self.put(page * self.page_size, bytes, true);
             }

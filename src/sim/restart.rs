@@ -85,7 +85,8 @@ impl World {
             return;
         }
         self.disk.platter().armed = None;
-        if !self.is_damaged() && self.rng.u8(..100) == 0 {
+        let may_be_torn = self.disk.platter().failed;
+        if !self.is_damaged() && !may_be_torn && self.rng.u8(..50) == 0 {
             let version = process.engine.storage.version();
             let used = (0..self.header.shape.pages()).filter(|&page| version.bitmap.used.contains(page));
             let (any, superblock) = (pick(&mut self.rng, &used.collect::<Vec<_>>()), &version.superblock);
