@@ -78,3 +78,35 @@ pub fn validate_running(storage: &Storage) -> Result<Validation> {
     // Once the file is released, another process may have changed what was read.
     storage.check_open().map(|()| validation)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+
+    use super::*;
+    use crate::clock::SystemClock;
+    use crate::format::{FIXED_PAGES, Header, Identity};
+    use crate::model::{Durability, Layout, Options, ReadMode, Revision};
+    use crate::storage::cell::{Entry, Kind};
+    use crate::storage::{Ticket, Waiting, recovery};
+
+    #[test]
+    fn a_store_that_has_stopped_is_checked_with_its_log() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let disk = Arc::new(FileDisk::open(file.path(), ReadMode::Mmap).unwrap());
+        let layout = Layout { size: 1 << 20, ..Layout::default() };
+        let header = Header::plan(&layout, Identity::random(0).unwrap()).unwrap();
+        recovery::create(disk.clone(), header).unwrap();
+        let storage = Storage::open(disk, Arc::new(SystemClock), Options::default()).unwrap();
+        let set = [Entry::new(b"key", Kind::Bytes, b"value")];
+        let committed = storage.commit(&set, Revision(0), Durability::Durable, &mut Waiting::default());
+        storage.wait(Ticket::of_revision(committed.unwrap().unwrap())).unwrap();
+        storage.stop(Error::new(ErrorKind::Io, "the disk failed"));
+
+        let validation = validate_running(&storage).unwrap();
+        assert!(validation.faults.is_empty() && validation.notes[0].contains("the disk failed"));
+        file.as_file().write_all_at(b"damage", header.offset(FIXED_PAGES) + 100).unwrap();
+        let faults = validate_running(&storage).unwrap().faults;
+        assert!(faults.len() == 1 && faults[0].region == "wal" && faults[0].page == Some(FIXED_PAGES));
+    }
+}

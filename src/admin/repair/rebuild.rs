@@ -13,6 +13,7 @@ use crate::storage::cell::{ChangeList, Entry, Kind};
 use crate::storage::draft::Draft;
 use crate::storage::pager::Pager;
 use crate::storage::pending::{Layer, Sorted};
+use crate::storage::reserve_pages;
 use crate::storage::span::Span;
 use crate::storage::tree::{Merge, Pages, Progress, Sharing};
 use crate::storage::version::{MANIFEST_KEY, Snapshots, read_manifest};
@@ -60,6 +61,13 @@ pub fn rebuild(
         return Err(Error::corrupt(message));
     }
 
+    // Each snapshot gets mended pages of its own, and those must not take what checkpoints work in.
+    let regions = superblock.regions();
+    let for_data = regions.of(RegionKind::Data).chain(regions.of(RegionKind::Reserved));
+    let free: u64 = for_data.map(|pages| walker.reached.count_absent(pages)).sum();
+    if walker.pages > pages && free < reserve_pages(draft.superblock.data.level, 0) / 2 {
+        return Err(no_room());
+    }
     draft.allocator.free(FIXED_PAGES..superblock.file_pages);
     walker.reached.without(&Bits::default()).for_each(|pages| draft.allocator.claim(pages));
     draft.switch().map(drop).map_err(advise_on_room)
@@ -114,7 +122,11 @@ fn restore_manifest(pager: &Pager, draft: &mut Draft<'_>, metadata: &mut Root) -
 }
 
 fn advise_on_room(error: Error) -> Error {
+    if error.kind() == ErrorKind::Full { no_room() } else { error }
+}
+
+fn no_room() -> Error {
     let advice =
         "the file has no room for the repair; run \"jubectl grow\", or drop a snapshot, and try again";
-    if error.kind() == ErrorKind::Full { Error::new(ErrorKind::Full, advice) } else { error }
+    Error::new(ErrorKind::Full, advice)
 }

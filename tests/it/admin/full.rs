@@ -5,7 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use jube::{Db, Error, ErrorKind, Txn};
 
-use super::specimen::{MIB, Specimen, key};
+use super::specimen::{KEYS, MIB, Specimen, fill, key};
 
 /// Sets scattered keys, in ever smaller transactions, until not even one fits. Returns them and the refusal.
 fn fill_up(db: &Db, value_bytes: usize, rng: &mut Rng) -> (Vec<String>, Error) {
@@ -120,6 +120,25 @@ fn a_full_store_can_be_repaired_and_compacted() {
     jube::admin::compact(&specimen.path, &Default::default(), &mut |_, _| ()).unwrap();
     let validation = specimen.validate();
     assert!(validation.faults.is_empty() && (1..=4).contains(&(keys.len() as u64 - validation.keys)));
+}
+
+#[test]
+fn a_repair_that_has_no_room_asks_for_it() {
+    let specimen = Specimen::new();
+    specimen.with(|store| {
+        fill(store, 0..KEYS, 1);
+        for number in 0..40 {
+            store.create_snapshot(&number.to_string()).unwrap();
+        }
+        fill_up(store, 20_000, &mut Rng::with_seed(1));
+    });
+    specimen.flip(specimen.leaf_of(&key(450)), 2000);
+    let faults = specimen.validate().faults;
+    let refusal = specimen.try_repair(|options| options.accept_data_loss = true).unwrap_err();
+    assert!(refusal.kind() == ErrorKind::Full && refusal.to_string().contains("grow"), "{refusal}");
+    assert_eq!(specimen.validate().faults, faults);
+    specimen.with(|store| store.grow(20 * MIB).unwrap());
+    assert_eq!(specimen.repair_at_a_loss().len(), 41);
 }
 
 #[test]
