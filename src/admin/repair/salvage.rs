@@ -121,19 +121,17 @@ struct Search<'h> {
     hole: &'h Hole,
     /// By their first keys.
     pieces: BTreeMap<Vec<u8>, Piece>,
-    /// An intact page of an earlier time is there, so its neighbours may be as old.
-    write_was_lost: bool,
 }
 
 impl<'h> Search<'h> {
     fn begin(pager: &Pager, hole: &'h Hole, used: Option<&Bits>) -> Self {
-        let mut search = Self { hole, pieces: BTreeMap::new(), write_was_lost: false };
+        let mut search = Self { hole, pieces: BTreeMap::new() };
         let expected = &hole.reference;
         let Ok(remains) = pager.read(expected.page, 1) else { return search };
         let stated = page::stated_checksum(&remains);
-        search.write_was_lost = stated != expected.checksum && page::is_intact(&remains);
-        if !search.write_was_lost
-            && (stated == expected.checksum || page::generation(&remains) == expected.generation)
+        // An intact page that is not the expected one vouches for the children of another time.
+        if stated == expected.checksum
+            || !page::is_intact(&remains) && page::generation(&remains) == expected.generation
         {
             let child = |window: &[u8]| {
                 let stated = Reference::decode(&mut Reader(window))?;
@@ -183,6 +181,8 @@ impl<'h> Search<'h> {
         }
     }
 
+    /// If the write of the branch was lost, the pages written with it may hold older nodes that look sound.
+    /// Those of the branch's own generation cannot be such, nor can those beyond the reach of one write.
     fn finish(self, pager: &Pager) -> Vec<Piece> {
         let (expected, keys) = (self.hole.reference, self.keys());
         let pages_in_a_write = (MAX_EXTENT_BYTES / pager.page_size()) as u64;
@@ -190,7 +190,7 @@ impl<'h> Search<'h> {
         let adds_up = keys == expected.keys && self.pieces.values().any(is_current);
         let in_doubt = |piece: &Piece| {
             let is_near = piece.reference.page.0.abs_diff(expected.page.0) < pages_in_a_write;
-            keys > expected.keys || self.write_was_lost && !adds_up && is_near && !is_current(piece)
+            keys > expected.keys || !adds_up && is_near && !is_current(piece)
         };
         self.pieces.into_values().filter(|piece| piece.is_vouched_for || !in_doubt(piece)).collect()
     }

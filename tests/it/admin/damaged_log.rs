@@ -9,8 +9,7 @@ use super::specimen::{Specimen, contents, key};
 fn killed() -> (Specimen, Revision) {
     let (specimen, _) = Specimen::filled();
     specimen.with(|store| {
-        let revisions = (0..5).map(|number| store.set(format!("logged {number}"), number).unwrap());
-        let last = revisions.last().unwrap();
+        let last = (0..5).map(|number| store.set(format!("logged {number}"), number).unwrap()).max().unwrap();
         (specimen.copy(), last)
     })
 }

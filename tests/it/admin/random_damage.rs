@@ -48,20 +48,37 @@ fn harm(specimen: &Specimen, rng: &mut Rng) {
     }
 }
 
+/// Puts back what lay in a run of pages that ends in a new branch.
+fn lose_a_write(specimen: &Specimen, earlier: &Specimen, rng: &mut Rng) {
+    let is_new = |id| specimen.page(id) != earlier.page(id);
+    let branches = specimen.sealed_pages().into_iter().filter(|(id, page)| page[25] > 0 && is_new(*id));
+    let (last, _) = rng.choice(branches.collect::<Vec<_>>()).unwrap();
+    for id in (0..=last).rev().take(rng.usize(1..40)).take_while(|id| is_new(*id)) {
+        specimen.damage(id, |page| page.copy_from_slice(&earlier.page(id)));
+    }
+}
+
 #[test]
 fn a_repair_keeps_only_what_was_there_and_admits_every_loss() {
     let (sound, _) = Specimen::filled();
     for seed in 0..std::env::var("JUBE_DAMAGE_SEEDS").map_or(SEEDS, |seeds| seeds.parse().unwrap()) {
         let (specimen, mut rng) = (sound.copy(), Rng::with_seed(seed));
+        specimen.with(|store| live_a_little(store, &mut rng));
+        let earlier = specimen.copy();
         let before = specimen.with(|store| {
-            live_a_little(store, &mut rng);
+            let first = rng.usize(..KEYS);
+            fill(store, (first..KEYS).step_by(rng.usize(1..200)), 0);
             trees(store)
         });
-        if rng.bool() {
+        if seed % 4 == 0 {
             jube::admin::compact(&specimen.path, &Default::default(), &mut |_, _| ()).unwrap();
         }
         assert_eq!(specimen.validate().faults, [], "seed {seed}");
-        harm(&specimen, &mut rng);
+        if seed % 2 == 0 {
+            harm(&specimen, &mut rng)
+        } else {
+            lose_a_write(&specimen, &earlier, &mut rng)
+        }
 
         let repair = specimen.try_repair(|options| options.accept_data_loss = true);
         let repair = repair.unwrap_or_else(|error| panic!("seed {seed}: {error}"));
