@@ -28,9 +28,11 @@ impl Device {
     }
 
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        self.disk
-            .read(offset, buffer)
-            .map_err(|cause| Error::io(format_args!("read at byte {offset}"), &cause))
+        self.disk.read(offset, buffer).map_err(|cause| cannot_read(offset, &cause))
+    }
+
+    pub fn read_unmapped(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        self.disk.read_unmapped(offset, buffer).map_err(|cause| cannot_read(offset, &cause))
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
@@ -105,4 +107,8 @@ impl Device {
         }
         Ok(())
     }
+}
+
+fn cannot_read(offset: u64, cause: &io::Error) -> Error {
+    Error::io(format_args!("read at byte {offset}"), cause)
 }

@@ -124,6 +124,11 @@ impl Disk for FileDisk {
     }
 
     fn read_unmapped(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let direct =
+            self.direct.as_ref().filter(|_| buffer.len() >= DIRECT_FROM_BYTES && is_aligned(offset, buffer));
+        if direct.is_some_and(|direct| direct.read_exact_at(buffer, offset).is_ok()) {
+            return Ok(());
+        }
         self.file.read_exact_at(buffer, offset)
     }
 
@@ -202,10 +207,13 @@ fn map(file: &File) -> io::Result<Mmap> {
 
 /// `None` if direct I/O cannot take this write, in which case nothing was written.
 fn write_direct(file: Option<&File>, offset: u64, bytes: &[u8]) -> Option<io::Result<usize>> {
-    let aligned = (offset as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(ALIGNMENT);
-    let file = file.filter(|_| aligned)?;
+    let file = file.filter(|_| is_aligned(offset, bytes))?;
     Some(uninterrupted(|| file.write_at(bytes, offset)))
         .filter(|outcome| !outcome.as_ref().is_err_and(|cause| cause.kind() == io::ErrorKind::InvalidInput))
+}
+
+fn is_aligned(offset: u64, bytes: &[u8]) -> bool {
+    (offset as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(ALIGNMENT)
 }
 
 fn append_zeros(file: &File, from: u64, to: u64) -> io::Result<()> {

@@ -12,7 +12,7 @@ use super::draft::Draft;
 use super::extent::ExtentList;
 use super::pager::Fetch;
 use super::pending::{Layer, Sorted};
-use super::room::Room;
+use super::room::{MIN_STEP_PAGES, Room};
 use super::span::{Span, SpanMap};
 use super::state::{Frozen, Gate, State};
 use super::tree::{Changes, Merge, Pages, Progress};
@@ -24,7 +24,6 @@ use crate::sync::{MutexGuard, Unpoisoned};
 
 /// Old and new pages share the cache for as long as a step lasts, so steps are kept short.
 const MAX_STEP_BYTES: u64 = 16 << 20;
-const MIN_STEP_PAGES: u64 = 12;
 
 /// What one checkpoint leaves for the next.
 #[derive(Default)]
@@ -317,7 +316,8 @@ fn freeze(storage: &Storage, state: &mut State, intent: Intent) -> Option<(Arc<L
     if state.group.position == state.version.superblock.tail.position && !mends {
         return None;
     }
-    let layer = Arc::new(std::mem::take(&mut state.active));
+    let successor = state.active.successor();
+    let layer = Arc::new(std::mem::replace(&mut state.active, successor));
     state.frozen = Some(Frozen { layer: layer.clone(), position: state.group.position });
     state.layer_number += 1;
     storage.pace.store(0, Relaxed);

@@ -82,6 +82,8 @@ impl<'a> Draft<'a> {
 }
 
 impl Pages for Draft<'_> {
+    const REPACKS: bool = true;
+
     fn header(&self) -> &Header {
         &self.superblock.header
     }

@@ -40,7 +40,7 @@ impl Extent {
                 Err(page::damaged(self.first, "the checksum of the large value's extent there is wrong"))
             }
         };
-        Ok(pager.fetch(self.cache_key(), self.pages.into(), fetch, check)?.0)
+        pager.fetch(self.cache_key(), self.pages.into(), fetch, check)
     }
 }
 

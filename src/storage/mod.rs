@@ -24,6 +24,7 @@ pub mod page;
 pub mod pager;
 pub mod pending;
 mod read;
+mod read_ahead;
 pub mod recovery;
 mod rehearsal;
 mod room;

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::memory::{CacheKey, Memory};
 use super::page;
+use super::read_ahead::ReadAhead;
 use super::tree::Node;
 use crate::disk::Device;
 use crate::format::{FIXED_PAGES, Header, PageId, Reference, Superblock};
@@ -50,20 +51,28 @@ impl Pager {
 
     #[inline]
     pub fn node(&self, reference: &Reference, level: u8, fetch: Fetch) -> Result<Node> {
-        Ok(self.node_and_origin(reference, level, fetch)?.0)
+        let key = CacheKey::Node(reference.page, reference.checksum);
+        let bytes = self.fetch(key, 1, fetch, |page| Node::check(page, reference, &self.header))?;
+        at_level(Node::trusted(bytes), reference, level)
     }
 
-    /// Also tells whether the page was in the cache.
-    #[inline]
-    pub fn node_and_origin(&self, reference: &Reference, level: u8, fetch: Fetch) -> Result<(Node, bool)> {
-        let key = CacheKey::Node(reference.page, reference.checksum);
-        let (bytes, cached) = self.fetch(key, 1, fetch, |page| Node::check(page, reference, &self.header))?;
-        let node = Node::trusted(bytes);
-        // Each step down lowers the level, so no reference can lead a walk in a circle.
-        if node.level() != level {
-            return Err(page::damaged(reference.page, "it stands at the wrong level of its tree"));
-        }
-        Ok((node, cached))
+    /// A node that a merge is about to replace, and whether it was in the cache.
+    pub fn node_to_replace(
+        &self,
+        reference: &Reference,
+        level: u8,
+        ahead: &mut ReadAhead,
+    ) -> Result<(Node, bool)> {
+        let cached = self.memory.get(CacheKey::Node(reference.page, reference.checksum), false);
+        let was_cached = cached.is_some();
+        let is_sound = |page: &Arc<[u8]>| Node::check(page, reference, &self.header).is_ok();
+        let node = match cached
+            .or_else(|| (level == 0).then(|| ahead.page(self, reference.page))?.filter(is_sound))
+        {
+            Some(page) => at_level(Node::trusted(page), reference, level)?,
+            None => self.node(reference, level, Fetch::FromDisk)?,
+        };
+        Ok((node, was_cached))
     }
 
     #[inline]
@@ -73,11 +82,11 @@ impl Pager {
         pages: usize,
         fetch: Fetch,
         check: impl FnOnce(&[u8]) -> Result<()>,
-    ) -> Result<(Arc<[u8]>, bool)> {
+    ) -> Result<Arc<[u8]>> {
         if fetch != Fetch::FromDisk
             && let Some(bytes) = self.memory.get(key, fetch == Fetch::Keep)
         {
-            return Ok((bytes, true));
+            return Ok(bytes);
         }
         let (CacheKey::Node(first, _) | CacheKey::Extent(first, _)) = key;
         let bytes = self.read(first, pages)?;
@@ -85,7 +94,7 @@ impl Pager {
         if fetch == Fetch::Keep || fetch == Fetch::InPassing && self.memory.has_room(2 * bytes.len()) {
             self.memory.insert(key, bytes.clone());
         }
-        Ok((bytes, false))
+        Ok(bytes)
     }
 
     /// Unchecked bytes, straight from the file.
@@ -105,4 +114,13 @@ impl Pager {
         }
         Ok(())
     }
+}
+
+/// Each step down lowers the level, so no reference can lead a walk in a circle.
+#[inline]
+fn at_level(node: Node, reference: &Reference, level: u8) -> Result<Node> {
+    if node.level() != level {
+        return Err(page::damaged(reference.page, "it stands at the wrong level of its tree"));
+    }
+    Ok(node)
 }

@@ -8,7 +8,7 @@ use super::extent::Extent;
 use super::memory::CacheKey;
 use super::pager::Pager;
 use super::pending::{Layer, Sorted};
-use super::room::Room;
+use super::room::{MIN_STEP_PAGES, Room};
 use super::span::Span;
 use super::tree::{Merge, Pages, Progress};
 use super::version::Version;
@@ -24,14 +24,22 @@ pub fn fits(pager: &Pager, version: &Version, room: &Room, entries: &[Entry<'_>]
     let changes = Sorted::new(Arc::new(Layer::of(&changes)));
     let (sharing, mut progress) = (version.sharing_with_live(pager), Progress::default());
     let mut tally = |mut root, keys| {
-        let mut tally =
-            Tally { superblock: &version.superblock, pinned: room.pinned, nodes: 0, extent_pages: 0 };
+        let mut tally = Tally {
+            superblock: &version.superblock,
+            pinned: room.pinned,
+            nodes: 0,
+            written: 0,
+            extent_pages: 0,
+        };
         Merge::new(&mut tally, &sharing, room.pinned, &changes, &mut progress).run(&mut root, keys)?;
         Ok::<_, crate::model::Error>(tally)
     };
     let data = tally(version.superblock.data, Span::USER)?;
     let metadata = tally(version.superblock.metadata, Span::SYSTEM)?;
-    let need = data.growth() + room.spilled(metadata.growth());
+    // Each step of the real merge may end in a part-filled page, though deletes never need more than they had.
+    let adds = entries.iter().any(|entry| !Span::is_system(entry.key) && !entry.kind.is_deletion());
+    let step_ends = if adds { data.written / MIN_STEP_PAGES } else { 0 };
+    let need = data.growth() + step_ends + room.spilled(metadata.growth());
 
     // A full store still deletes and expires, though a deadline makes a cell longer and a retry token
     // comes with each. What a snapshot pins gets no such favour, or it would use up the reserve.
@@ -54,6 +62,7 @@ struct Tally<'a> {
     /// Written less freed. Frees count only a little ahead of writes, since a page is not free for use
     /// before the step that freed it has ended.
     nodes: i64,
+    written: u64,
     extent_pages: u64,
 }
 
@@ -64,6 +73,9 @@ impl Tally<'_> {
 }
 
 impl Pages for Tally<'_> {
+    /// The real merge may be cut into steps that are too short for it.
+    const REPACKS: bool = false;
+
     fn header(&self) -> &Header {
         &self.superblock.header
     }
@@ -74,6 +86,7 @@ impl Pages for Tally<'_> {
 
     fn write_node(&mut self, _: bool, _: impl FnOnce(&mut [u8])) -> Result<(PageId, u64)> {
         self.nodes += 1;
+        self.written += 1;
         Ok((PageId(0), 0))
     }
 

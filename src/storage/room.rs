@@ -14,6 +14,9 @@ use super::tree::SLOT_BYTES;
 use super::version::Version;
 use crate::format::{Generation, Header, Reference, RegionKind, Root};
 
+/// What a step of a checkpoint may write however short space is. The reserve covers it.
+pub const MIN_STEP_PAGES: u64 = 12;
+
 /// What changes to one tree add up to.
 #[derive(Clone, Copy, Debug, Default)]
 struct TreeDemand {

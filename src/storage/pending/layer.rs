@@ -82,6 +82,11 @@ impl Layer {
     /// More would outgrow a `Place`.
     pub const MAX_BYTES: usize = 1 << 30;
 
+    /// An empty layer with room in its table for as many keys as this one has.
+    pub fn successor(&self) -> Self {
+        Self { index: HashTable::with_capacity(self.len()), ..Self::default() }
+    }
+
     pub fn of(changes: &ChangeList) -> Self {
         let mut layer = Self::default();
         changes.iter().for_each(|cell| layer.apply(cell));

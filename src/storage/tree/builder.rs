@@ -11,6 +11,9 @@ use crate::storage::page::HEADER_BYTES;
 
 /// Where new pages go, and where old ones are given back.
 pub trait Pages {
+    /// Whether a merge may rewrite leaves that do not change. That never takes more pages.
+    const REPACKS: bool;
+
     fn header(&self) -> &Header;
 
     fn generation(&self) -> Generation;

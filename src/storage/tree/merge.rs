@@ -6,7 +6,7 @@ use super::{Builder, Node, Pages};
 use crate::format::{Generation, Reference, Root};
 use crate::model::{Result, Revision};
 use crate::storage::cell::{Cell, ChangeList, Entry, Kind};
-use crate::storage::pager::Fetch;
+use crate::storage::read_ahead::ReadAhead;
 use crate::storage::span::{Span, SpanMap};
 
 /// Changes to single keys, in key order and one to a key, and deleted ranges.
@@ -34,6 +34,9 @@ pub struct Merge<'a, P, C> {
     progress: &'a mut Progress,
     /// Pages up to this generation may not be freed by replacing them, so they are not merged with.
     pinned: Option<Generation>,
+    ahead: ReadAhead,
+    /// The leaves now being visited are rewritten whether or not they change.
+    repacking: bool,
     merged_a_leaf: bool,
     stopped: bool,
 }
@@ -47,7 +50,17 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
         progress: &'a mut Progress,
     ) -> Self {
         let (builder, pinned) = (Builder::new(pages, Root::default()), pinned.max(sharing.newest()));
-        Self { builder, sharing, changes, progress, pinned, merged_a_leaf: false, stopped: false }
+        Self {
+            builder,
+            sharing,
+            changes,
+            progress,
+            pinned,
+            ahead: ReadAhead::default(),
+            repacking: false,
+            merged_a_leaf: false,
+            stopped: false,
+        }
     }
 
     /// Merges the changes within `keys` into `root`, until the pages are spent. Returns whether all are in.
@@ -82,11 +95,15 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             keys.start.clone_into(&mut self.progress.from);
             (self.stopped, changed) = (true, false);
         }
-        if !changed && (Some(reference.generation) <= self.pinned || !self.builder.wants_neighbour(level)?) {
+        let repacked = self.repacking && level == 0 && !self.stopped && !self.builder.pages.is_spent();
+        if !changed
+            && (Some(reference.generation) <= self.pinned
+                || !repacked && !self.builder.wants_neighbour(level)?)
+        {
             return self.builder.push_subtree(separator, reference, level);
         }
         let Some((node, was_cached)) =
-            unless_damaged(self.sharing.pager.node_and_origin(reference, level, Fetch::Last))?
+            unless_damaged(self.sharing.pager.node_to_replace(reference, level, &mut self.ahead))?
         else {
             if changed {
                 self.set_aside(keys);
@@ -109,6 +126,12 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             };
         }
         counts.branches = counts.branches.saturating_sub(1);
+        // Where most leaves change anyway, rewriting the rest too keeps them all full and in a row on
+        // the disk, and the next checkpoint can read them in one go.
+        self.repacking = P::REPACKS
+            && level == 1
+            && changed
+            && 2 * self.count_changes_below(keys.end) >= node.count().max(16);
         for index in 0..node.count() {
             self.subtree(&node.child(index), level - 1, node.key(index), node.child_span(index, keys))?;
         }
@@ -135,6 +158,13 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             self.insert(change)?;
         }
         (kept_from..node.count()).try_for_each(|index| self.keep(node.cell(index)))
+    }
+
+    /// Counting in one loop also fetches the changes into the processor's cache side by side.
+    fn count_changes_below(&self, end: &[u8]) -> usize {
+        const MOST: usize = 2048;
+        let changes = (self.progress.next..).map_while(|index| self.changes.cell(index));
+        changes.take(MOST).take_while(|change| change.key() < end).count()
     }
 
     fn insert_below(&mut self, end: &[u8]) -> Result<()> {
