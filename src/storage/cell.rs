@@ -4,6 +4,11 @@
 //! A u16 (key length in 11 bits, kind in 3, then "has a deadline" and "has flags"), the key, the
 //! revision and deadline as varints, the flags as a u32, and the body to the end.
 
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::memory::Block;
 use crate::format::bytes::{Put, Reader};
 use crate::model::limits::MAX_KEY_BYTES;
 use crate::model::{Error, Quoted, RecordRef, Result, Revision, ValueRef};
@@ -195,6 +200,29 @@ impl<'a> Cell<'a> {
     #[inline]
     fn kind_of(tag: u16) -> Kind {
         Kind::ALL[usize::from(tag >> KIND_SHIFT) % Kind::ALL.len()]
+    }
+}
+
+/// A cell that outlives the lock that it was found under.
+pub enum OwnedCell {
+    Copied(SmallVec<[u8; 176]>),
+    Shared(Arc<Block>),
+}
+
+impl OwnedCell {
+    #[inline]
+    pub fn cell(&self) -> Cell<'_> {
+        match self {
+            Self::Copied(bytes) => Cell(bytes),
+            Self::Shared(block) => Cell(block),
+        }
+    }
+}
+
+impl From<Cell<'_>> for OwnedCell {
+    #[inline]
+    fn from(cell: Cell<'_>) -> Self {
+        Self::Copied(SmallVec::from_slice(cell.0))
     }
 }
 

@@ -7,6 +7,7 @@ use super::pending::Layer;
 use super::span::{Span, SpanMap};
 use super::tree::Tree;
 use crate::model::{Result, Revision};
+use crate::sync::Unpoisoned;
 
 const BATCH: usize = 512;
 
@@ -15,8 +16,13 @@ impl Storage {
     /// rest to be like them.
     pub(super) fn count_keys(&self) -> Result<u64> {
         const TRIES: usize = 4;
-        let counted = (0..TRIES).find_map(|_| self.try_count_keys().transpose());
-        counted.unwrap_or_else(|| Ok(self.version().superblock.data.keys()))
+        let (mut known, revision) = (self.counters.keys.lock().unpoisoned(), self.last_revision());
+        if let Some((_, keys)) = known.filter(|(counted_at, _)| *counted_at == revision) {
+            return Ok(keys);
+        }
+        let counted = (0..TRIES).find_map(|_| self.try_count_keys().transpose()).transpose()?;
+        *known = counted.map(|keys| (revision, keys));
+        Ok(counted.unwrap_or_else(|| self.version().superblock.data.keys()))
     }
 
     /// `None` if a checkpoint froze the changes that it was counting.

@@ -1,8 +1,6 @@
 //! The next version of the file, in the making. It writes only to pages that no version uses, and
 //! nothing of it counts until its pages are synced and the superblocks are switched.
 
-use std::sync::Arc;
-
 use super::alloc::{Allocator, Bitmap, Bits};
 use super::extent::{Extent, MAX_EXTENT_BYTES};
 use super::memory::CacheKey;
@@ -82,8 +80,6 @@ impl<'a> Draft<'a> {
 }
 
 impl Pages for Draft<'_> {
-    const REPACKS: bool = true;
-
     fn header(&self) -> &Header {
         &self.superblock.header
     }
@@ -98,8 +94,8 @@ impl Pages for Draft<'_> {
         let page = self.writer.blank(pages)?;
         lay_out(page);
         let checksum = page::seal(page, id, self.superblock.generation, PageType::Node);
-        if wanted_soon || memory.has_room(2 * page.len()) {
-            memory.insert(CacheKey::Node(id, checksum), Arc::from(&*page));
+        if wanted_soon || memory.has_room() {
+            memory.insert(CacheKey::Node(id, checksum), page);
         }
         Ok((id, checksum))
     }

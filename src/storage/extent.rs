@@ -33,6 +33,7 @@ impl Extent {
         CacheKey::Extent(self.first, self.checksum)
     }
 
+    /// From the file, whether or not it is cached.
     pub fn read(&self, pager: &Pager, fetch: Fetch) -> Result<std::sync::Arc<[u8]>> {
         let check = |bytes: &[u8]| match checksum(bytes) == self.checksum {
             true => Ok(()),
@@ -40,7 +41,19 @@ impl Extent {
                 Err(page::damaged(self.first, "the checksum of the large value's extent there is wrong"))
             }
         };
-        pager.fetch(self.cache_key(), self.pages.into(), fetch, check)
+        pager.load(self.cache_key(), self.pages.into(), fetch, check)
+    }
+
+    fn append_to(&self, bytes: &mut Vec<u8>, pager: &Pager, fetch: Fetch) -> Result<()> {
+        let start = bytes.len();
+        let is_cached = |index| {
+            pager.with_cached(self.cache_key(), index, fetch, |page| bytes.extend_from_slice(page)).is_ok()
+        };
+        if !(0..self.pages.into()).all(is_cached) {
+            bytes.truncate(start);
+            bytes.extend_from_slice(&self.read(pager, fetch)?);
+        }
+        Ok(())
     }
 }
 
@@ -150,11 +163,9 @@ impl ExtentList {
     fn read_own(&self, pager: &Pager, fetch: Fetch) -> Result<Vec<u8>> {
         // One huge value is not worth all else that the cache holds.
         let fetch = if fetch == Fetch::Keep && self.len > MAX_EXTENT_BYTES { Fetch::Last } else { fetch };
-        let mut bytes = Vec::with_capacity(self.len);
-        for extent in &self.extents {
-            let part = extent.read(pager, fetch)?;
-            bytes.extend_from_slice(&part[..part.len().min(self.len - bytes.len())]);
-        }
+        let mut bytes = Vec::with_capacity(self.len.next_multiple_of(pager.page_size()));
+        self.extents.iter().try_for_each(|extent| extent.append_to(&mut bytes, pager, fetch))?;
+        bytes.truncate(self.len);
         Ok(bytes)
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::Storage;
 use super::room::Room;
 use crate::format::{DISK_SCHEMA, FORMAT_MAJOR, RegionKind, WAL_SCHEMA, WIRE_SCHEMA};
-use crate::model::{Info, RegionUse};
+use crate::model::{Info, RegionUse, Revision};
 use crate::sync::{Mutex, Unpoisoned};
 
 const SLOW_SYNC: Duration = Duration::from_millis(500);
@@ -22,6 +22,8 @@ pub struct Counters {
     pub swept_keys: AtomicU64,
     pub checkpoints: AtomicU64,
     pub(super) checkpoint_bytes: AtomicU64,
+    /// The last count of keys, which holds for as long as its revision is the last.
+    pub(super) keys: Mutex<Option<(Revision, u64)>>,
     groups: AtomicU64,
     grouped: AtomicU64,
     largest_group: AtomicU64,

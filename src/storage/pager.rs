@@ -1,5 +1,6 @@
 //! Fetches pages through the cache. Whatever comes from the file is checked before anyone sees it.
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -34,7 +35,12 @@ pub struct Pager {
 impl Pager {
     pub fn new(device: Device, superblock: &Superblock, memory_limit: u64) -> Self {
         let file_pages = AtomicU64::new(superblock.file_pages);
-        Self { device, header: superblock.header, memory: Memory::new(memory_limit), file_pages }
+        Self {
+            device,
+            header: superblock.header,
+            memory: Memory::new(memory_limit, superblock.header.page_size),
+            file_pages,
+        }
     }
 
     pub fn page_size(&self) -> usize {
@@ -49,11 +55,24 @@ impl Pager {
         self.file_pages.fetch_max(file_pages, Relaxed);
     }
 
+    /// Lends a node to `look`, which must fetch no other.
     #[inline]
+    pub fn with_node<T>(
+        &self,
+        reference: &Reference,
+        level: u8,
+        fetch: Fetch,
+        look: impl FnOnce(Node<&[u8]>) -> T,
+    ) -> Result<T> {
+        let look = |page: &[u8]| at_level(Node::trusted(page), reference, level).map(look);
+        self.with_cached(node_key(reference), 0, fetch, look)
+            .unwrap_or_else(|look| look(&self.load_node(reference, fetch)?))
+    }
+
+    /// A copy of a node.
     pub fn node(&self, reference: &Reference, level: u8, fetch: Fetch) -> Result<Node> {
-        let key = CacheKey::Node(reference.page, reference.checksum);
-        let bytes = self.fetch(key, 1, fetch, |page| Node::check(page, reference, &self.header))?;
-        at_level(Node::trusted(bytes), reference, level)
+        let page = self.with_cached(node_key(reference), 0, fetch, |page| Arc::from(page));
+        at_level(Node::trusted(page.or_else(|_| self.load_node(reference, fetch))?), reference, level)
     }
 
     /// A node that a merge is about to replace, and whether it was in the cache.
@@ -63,38 +82,50 @@ impl Pager {
         level: u8,
         ahead: &mut ReadAhead,
     ) -> Result<(Node, bool)> {
-        let cached = self.memory.get(CacheKey::Node(reference.page, reference.checksum), false);
+        let cached = self.with_cached(node_key(reference), 0, Fetch::Last, |page| Arc::from(page)).ok();
         let was_cached = cached.is_some();
         let is_sound = |page: &Arc<[u8]>| Node::check(page, reference, &self.header).is_ok();
-        let node = match cached
-            .or_else(|| (level == 0).then(|| ahead.page(self, reference.page))?.filter(is_sound))
-        {
-            Some(page) => at_level(Node::trusted(page), reference, level)?,
-            None => self.node(reference, level, Fetch::FromDisk)?,
-        };
-        Ok((node, was_cached))
+        let page =
+            cached.or_else(|| (level == 0).then(|| ahead.page(self, reference.page))?.filter(is_sound));
+        let page = page.map_or_else(|| self.load_node(reference, Fetch::Last), Ok)?;
+        Ok((at_level(Node::trusted(page), reference, level)?, was_cached))
     }
 
     #[inline]
-    pub(super) fn fetch(
+    pub(super) fn with_cached<T, F: FnOnce(&[u8]) -> T>(
+        &self,
+        key: CacheKey,
+        index: usize,
+        fetch: Fetch,
+        look: F,
+    ) -> Result<T, F> {
+        if fetch == Fetch::FromDisk {
+            Err(look)
+        } else {
+            self.memory.with_page(key, index, fetch == Fetch::Keep, look)
+        }
+    }
+
+    /// Reads from the file, and caches what passes `check`.
+    pub(super) fn load(
         &self,
         key: CacheKey,
         pages: usize,
         fetch: Fetch,
         check: impl FnOnce(&[u8]) -> Result<()>,
     ) -> Result<Arc<[u8]>> {
-        if fetch != Fetch::FromDisk
-            && let Some(bytes) = self.memory.get(key, fetch == Fetch::Keep)
-        {
-            return Ok(bytes);
-        }
         let (CacheKey::Node(first, _) | CacheKey::Extent(first, _)) = key;
         let bytes = self.read(first, pages)?;
         check(&bytes)?;
-        if fetch == Fetch::Keep || fetch == Fetch::InPassing && self.memory.has_room(2 * bytes.len()) {
-            self.memory.insert(key, bytes.clone());
+        if fetch == Fetch::Keep || fetch == Fetch::InPassing && self.memory.has_room() {
+            self.memory.insert(key, &bytes);
         }
         Ok(bytes)
+    }
+
+    #[inline(never)]
+    fn load_node(&self, reference: &Reference, fetch: Fetch) -> Result<Arc<[u8]>> {
+        self.load(node_key(reference), 1, fetch, |page| Node::check(page, reference, &self.header))
     }
 
     /// Unchecked bytes, straight from the file.
@@ -116,9 +147,14 @@ impl Pager {
     }
 }
 
+#[inline]
+fn node_key(reference: &Reference) -> CacheKey {
+    CacheKey::Node(reference.page, reference.checksum)
+}
+
 /// Each step down lowers the level, so no reference can lead a walk in a circle.
 #[inline]
-fn at_level(node: Node, reference: &Reference, level: u8) -> Result<Node> {
+fn at_level<B: Deref<Target = [u8]>>(node: Node<B>, reference: &Reference, level: u8) -> Result<Node<B>> {
     if node.level() != level {
         return Err(page::damaged(reference.page, "it stands at the wrong level of its tree"));
     }

@@ -5,11 +5,11 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::cell::Entry;
+use super::cell::{Entry, OwnedCell};
 use super::extent::ExtentList;
 use super::pager::Fetch;
-use super::pending::{Found, Shared};
-use super::tree::{Node, Tree};
+use super::pending::Found;
+use super::tree::Tree;
 use super::version::{Version, value_of};
 use super::{Storage, Ticket, View};
 use crate::model::{Result, Revision};
@@ -35,13 +35,9 @@ pub enum Lookup {
 
 /// A record, with whatever keeps its bytes in place.
 pub struct Held {
-    place: Place,
+    cell: OwnedCell,
     floor: Revision,
-}
-
-enum Place {
-    Pending(Shared),
-    Leaf { leaf: Node, index: usize, _extents: Option<Arc<Version>> },
+    _extents: Option<Arc<Version>>,
 }
 
 impl Held {
@@ -54,10 +50,7 @@ impl Held {
     /// With the revision that wrote it, even if that is below the floor.
     #[inline]
     pub fn as_stored(&self) -> Entry<'_> {
-        match &self.place {
-            Place::Pending(cell) => cell.entry(),
-            Place::Leaf { leaf, index, .. } => leaf.cell(*index).entry(),
-        }
+        self.cell.cell().entry()
     }
 }
 
@@ -89,14 +82,14 @@ impl<'a> Reader<'a> {
                 (found, version)
             }
         };
-        let place = match found {
+        let cell = match found {
             Some(Found::Deleted(revision)) => {
                 self.observe(revision);
                 return Ok(Lookup::Tombstone);
             }
             Some(Found::Record(cell)) => {
-                self.observe(cell.entry().revision);
-                Place::Pending(cell)
+                self.observe(cell.cell().entry().revision);
+                cell
             }
             None => {
                 let root = version
@@ -105,11 +98,11 @@ impl<'a> Reader<'a> {
                     .or(self.view.map(|view| &view.data));
                 let tree =
                     Tree { pager: &self.storage.pager, root: root.expect("it reads one or the other") };
-                let Some((leaf, index)) = tree.get(key, Fetch::Keep)? else { return Ok(Lookup::Absent) };
-                Place::Leaf { leaf, index, _extents: version }
+                let Some(cell) = tree.get(key, Fetch::Keep)? else { return Ok(Lookup::Absent) };
+                cell
             }
         };
-        let held = Held { place, floor: self.floor };
+        let held = Held { cell, floor: self.floor, _extents: version };
         Ok(if self.has_expired(&held.entry()) { Lookup::Expired } else { Lookup::Live(held) })
     }
 

@@ -145,8 +145,8 @@ pub fn value_of<'a>(pager: &Pager, entry: &Entry<'a>, fetch: Fetch) -> Result<st
 
 pub fn read_manifest(pager: &Pager, superblock: &Superblock) -> Result<Manifest> {
     let found = Tree { pager, root: &superblock.metadata }.get(MANIFEST_KEY, Fetch::Last)?;
-    let (leaf, index) = found.ok_or_else(|| Error::corrupt("the manifest is missing"))?;
-    manifest::decode(&value_of(pager, &leaf.cell(index).entry(), Fetch::Last)?, superblock)
+    let found = found.ok_or_else(|| Error::corrupt("the manifest is missing"))?;
+    manifest::decode(&value_of(pager, &found.cell().entry(), Fetch::Last)?, superblock)
 }
 
 pub fn read_snapshots(pager: &Pager, superblock: &Superblock) -> Result<Snapshots> {

@@ -8,38 +8,21 @@ use std::sync::Arc;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry as TableEntry;
-use smallvec::SmallVec;
 
+use super::cells::{Cells, Place};
 use super::order::Order;
-use crate::format::bytes::Put;
 use crate::model::Revision;
-use crate::storage::cell::{Cell, ChangeList, Entry, Kind};
+use crate::storage::cell::{Cell, ChangeList, Kind, OwnedCell};
 use crate::storage::span::{Span, SpanMap};
 use crate::storage::tree::Changes;
 use crate::sync::{Mutex, Unpoisoned};
 
-/// As large as a cached page with its counts, so that the memory which the cache gives up fits.
-const CHUNK_ALLOCATION: usize = CHUNK_BYTES + 16;
-const CHUNK_BYTES: usize = 4096;
-const MAX_CHUNKED_CELL: usize = 1022;
 /// A key's place, its rank in the order, and what sorting takes for it.
 const BYTES_PER_KEY: usize = 8 + 4 + 16;
 const BYTES_PER_ALLOCATION: usize = 64;
 
 /// Keys are numbered as they first appear.
 pub type Slot = u32;
-
-/// A byte in the chunks or, with the top bit set, one of the large cells.
-#[derive(Clone, Copy)]
-struct Place(u32);
-
-impl Place {
-    const LARGE: u32 = 1 << 31;
-
-    fn large(self) -> Option<usize> {
-        (self.0 & Self::LARGE != 0).then_some((self.0 & !Self::LARGE) as usize)
-    }
-}
 
 #[derive(Default)]
 pub struct Layer {
@@ -57,25 +40,8 @@ pub struct Layer {
 
 /// What a layer knows of a key.
 pub enum Found {
-    Record(Shared),
+    Record(OwnedCell),
     Deleted(Revision),
-}
-
-/// A cell that outlives the lock or page that it was found under.
-pub enum Shared {
-    Copied(SmallVec<[u8; 192]>),
-    Large(Arc<[u8]>),
-}
-
-impl Shared {
-    #[inline]
-    pub fn entry(&self) -> Entry<'_> {
-        Cell::trusted(match self {
-            Self::Copied(bytes) => bytes,
-            Self::Large(bytes) => bytes,
-        })
-        .entry()
-    }
 }
 
 impl Layer {
@@ -105,9 +71,9 @@ impl Layer {
     #[inline]
     pub fn bytes(&self) -> usize {
         // Rounded up, so that the figure, and with it the shared count of memory, seldom changes.
-        let keys = (self.places.len() * BYTES_PER_KEY).next_multiple_of(CHUNK_BYTES);
+        let keys = (self.places.len() * BYTES_PER_KEY).next_multiple_of(4096);
         let deadlines = self.deadlines.capacity() * size_of::<(u64, Slot)>();
-        self.cells.bytes + keys + self.index.allocation_size() + deadlines + self.deleted_bytes
+        self.cells.bytes() + keys + self.index.allocation_size() + deadlines + self.deleted_bytes
     }
 
     /// The change must be later than any other to its key.
@@ -156,10 +122,7 @@ impl Layer {
         {
             return Some(Found::Deleted(cell.entry().revision.max(range_deleted.unwrap_or_default())));
         }
-        Some(Found::Record(match place.large() {
-            Some(index) => Shared::Large(self.cells.large[index].clone()),
-            None => Shared::Copied(SmallVec::from_slice(cell.bytes())),
-        }))
+        Some(Found::Record(self.cells.get_owned(place)))
     }
 
     pub fn has_own_change(&self, key: &[u8]) -> bool {
@@ -253,59 +216,5 @@ impl Changes for Sorted {
     #[inline]
     fn deleted(&self) -> &SpanMap<Revision> {
         &self.layer.deleted
-    }
-}
-
-/// Small cells lie in chunks, each after its u16 length. Large ones have an allocation each.
-#[derive(Default)]
-struct Cells {
-    chunks: Vec<Vec<u8>>,
-    large: Vec<Arc<[u8]>>,
-    bytes: usize,
-}
-
-impl Cells {
-    #[inline]
-    fn get(&self, place: Place) -> Cell<'_> {
-        if let Some(index) = place.large() {
-            return Cell::trusted(&self.large[index]);
-        }
-        let rest = &self.chunks[place.0 as usize / CHUNK_BYTES][place.0 as usize % CHUNK_BYTES..];
-        Cell::trusted(&rest[2..2 + usize::from(u16::from_le_bytes([rest[0], rest[1]]))])
-    }
-
-    #[inline]
-    fn push(&mut self, cell: &[u8]) -> Place {
-        if cell.len() > MAX_CHUNKED_CELL {
-            self.large.push(cell.into());
-            self.bytes += cell.len() + BYTES_PER_ALLOCATION;
-            return Place((self.large.len() - 1) as u32 | Place::LARGE);
-        }
-        if self.chunks.last().is_none_or(|chunk| chunk.len() + 2 + cell.len() > CHUNK_BYTES) {
-            self.chunks.push(Vec::with_capacity(CHUNK_ALLOCATION));
-            self.bytes += CHUNK_ALLOCATION + BYTES_PER_ALLOCATION;
-        }
-        let index = self.chunks.len() - 1;
-        let chunk = &mut self.chunks[index];
-        let place = Place((index * CHUNK_BYTES + chunk.len()) as u32);
-        chunk.put_u16(cell.len() as u16);
-        chunk.extend_from_slice(cell);
-        place
-    }
-
-    /// Reuses the old cell's space where it can, so that a hot key takes little memory.
-    fn replace(&mut self, old: Place, cell: &[u8]) -> Place {
-        let old_len = self.get(old).bytes().len();
-        if let Some(index) = old.large() {
-            self.large[index] = cell.into();
-            self.bytes = self.bytes + cell.len() - old_len;
-        } else if cell.len() <= old_len {
-            let space = &mut self.chunks[old.0 as usize / CHUNK_BYTES][old.0 as usize % CHUNK_BYTES..];
-            space[..2].copy_from_slice(&(cell.len() as u16).to_le_bytes());
-            space[2..2 + cell.len()].copy_from_slice(cell);
-        } else {
-            return self.push(cell);
-        }
-        old
     }
 }

@@ -1,9 +1,10 @@
 //! Committed changes that are in the log and not yet in the tree. Revisions alone decide which change
 //! wins, within a layer and between layers.
 
+mod cells;
 mod layer;
 mod order;
 mod window;
 
-pub use layer::{Found, Layer, Shared, Sorted};
+pub use layer::{Found, Layer, Sorted};
 pub use window::Window;

@@ -12,7 +12,7 @@ use crate::storage::page::HEADER_BYTES;
 /// Where new pages go, and where old ones are given back.
 pub trait Pages {
     /// Whether a merge may rewrite leaves that do not change. That never takes more pages.
-    const REPACKS: bool;
+    const REPACKS: bool = true;
 
     fn header(&self) -> &Header;
 

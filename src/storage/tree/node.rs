@@ -6,7 +6,7 @@
 //! below, and above every key of the cells before.
 
 use std::cmp::Ordering;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::sync::Arc;
 
 use crate::format::bytes::{Put, Reader};
@@ -23,20 +23,14 @@ const COUNT_AT: usize = FIELDS_AT + 1;
 const PREFIX_AT: usize = FIELDS_AT + 3;
 pub const SLOT_BYTES: usize = size_of::<u32>() + size_of::<u16>();
 
-/// A page that has passed `check`.
+/// A page that has passed `check`: a copy, or one that the cache lends.
 #[derive(Clone, Debug)]
-pub struct Node(Arc<[u8]>);
+pub struct Node<B = Arc<[u8]>>(B);
 
 impl Node {
     pub fn check(page: &[u8], reference: &Reference, header: &Header) -> Result<()> {
         page::verify(page, reference.page, reference.checksum, PageType::Node)?;
         check_cells(page, header).ok_or_else(|| page::damaged(reference.page, "its cells are malformed"))
-    }
-
-    /// For bytes that were laid out here, or have passed `check`.
-    #[inline]
-    pub fn trusted(page: Arc<[u8]>) -> Self {
-        Self(page)
     }
 
     /// Lays out cells, given back to back with the end of each, in a zeroed page.
@@ -64,6 +58,14 @@ impl Node {
     #[inline]
     pub fn child_of(cell: &[u8]) -> Reference {
         Reference::decode(&mut Reader(&cell[cell.len() - Reference::BYTES..])).expect("its length is exact")
+    }
+}
+
+impl<B: Deref<Target = [u8]>> Node<B> {
+    /// For bytes that were laid out here, or have passed `check`.
+    #[inline]
+    pub fn trusted(page: B) -> Self {
+        Self(page)
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -97,7 +99,7 @@ impl Node {
 
     #[inline]
     pub fn child(&self, index: usize) -> Reference {
-        Self::child_of(self.cell(index).bytes())
+        Node::child_of(self.cell(index).bytes())
     }
 
     /// The keys that belong under a child, given those that belong under this branch.

@@ -3,7 +3,7 @@
 use super::Node;
 use crate::format::{Reference, Root};
 use crate::model::{ErrorKind, Result};
-use crate::storage::cell::Cell;
+use crate::storage::cell::{Cell, OwnedCell};
 use crate::storage::pager::{Fetch, Pager};
 use crate::storage::span::Span;
 
@@ -18,12 +18,10 @@ pub struct Tree<'a> {
 type Visitor<'v> = dyn FnMut(Cell<'_>) -> Result<bool> + 'v;
 
 impl Tree<'_> {
-    /// The leaf that holds `key`, and the key's index in it.
     #[inline]
-    pub fn get(&self, key: &[u8], fetch: Fetch) -> Result<Option<(Node, usize)>> {
+    pub fn get(&self, key: &[u8], fetch: Fetch) -> Result<Option<OwnedCell>> {
         let Some(leaf) = self.descend(key, 0)? else { return Ok(None) };
-        let leaf = self.pager.node(&leaf, 0, fetch)?;
-        Ok(leaf.find(key).map(|index| (leaf, index)))
+        self.pager.with_node(&leaf, 0, fetch, |leaf| leaf.find(key).map(|index| leaf.cell(index).into()))
     }
 
     /// The page at `level` under which `key` belongs.
@@ -31,8 +29,9 @@ impl Tree<'_> {
     pub fn descend(&self, key: &[u8], level: u8) -> Result<Option<Reference>> {
         let Some(mut reference) = self.root.top.filter(|_| level <= self.root.level) else { return Ok(None) };
         for above in (level + 1..=self.root.level).rev() {
-            let branch = self.pager.node(&reference, above, Fetch::Keep)?;
-            reference = branch.child(branch.route(key));
+            reference = self
+                .pager
+                .with_node(&reference, above, Fetch::Keep, |branch| branch.child(branch.route(key)))?;
         }
         Ok(Some(reference))
     }

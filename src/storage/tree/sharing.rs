@@ -1,10 +1,10 @@
 //! Which pages other roots reach. A page is freed only when none does, so a snapshot pins exactly what
 //! it can reach. Where damage hides the answer, the page is kept: a leak can be repaired.
 
-use super::{Node, Tree};
+use super::Tree;
 use crate::format::{Generation, PageRange, Reference, Root};
 use crate::model::{ErrorKind, Result};
-use crate::storage::cell::Cell;
+use crate::storage::cell::{Cell, OwnedCell};
 use crate::storage::extent::{Extent, ExtentList};
 use crate::storage::memory::CacheKey;
 use crate::storage::pager::{Fetch, Pager};
@@ -41,7 +41,7 @@ impl<'a> Sharing<'a> {
         let list = ExtentList::decode(entry.body, self.pager);
         let found = list.and_then(|list| Ok((list.generation, list.extents(self.pager, Fetch::Last)?)));
         let Some((born, extents)) = unless_damaged(found)? else { return Ok(0) };
-        let holds_it = |(leaf, index): (Node, usize)| leaf.cell(index).bytes() == cell.bytes();
+        let holds_it = |theirs: OwnedCell| theirs.cell().bytes() == cell.bytes();
         if !self.any(born, |tree| Ok(tree.get(entry.key, Fetch::Keep)?.is_some_and(holds_it)))? {
             extents.iter().for_each(|extent| unshared(extent.range(), born, extent.cache_key()));
         }
