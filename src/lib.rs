@@ -42,6 +42,8 @@ pub use store::Store;
 /// Runs the manual's Rust as tests.
 #[cfg(all(doctest, feature = "client"))]
 mod manual {
+    #[doc = include_str!("../README.md")]
+    mod readme {}
     #[doc = include_str!("../docs/rust.md")]
     mod rust {}
     #[doc = include_str!("../docs/recipes.md")]

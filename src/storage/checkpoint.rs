@@ -58,9 +58,9 @@ struct Work {
     changes: Sorted,
     progress: Progress,
     mark: LogMark,
-    /// The room from before, and the most pages that the trees can gain.
+    /// The room from before, and the most pages by which a step can pass its budget.
     room: Room,
-    growth: u64,
+    overshoot: u64,
     started: Duration,
 }
 
@@ -114,14 +114,21 @@ impl<'a> Checkpointer<'a> {
         storage.announce(event);
         storage.pager.device.check_writable()?;
 
-        self.work = frozen.map(|(mut layer, room, growth)| {
+        self.work = frozen.map(|(mut layer, room, overshoot)| {
             // Changes that met damage get another try, underneath the new ones.
             if let Some(unmerged) = &storage.version().unmerged {
                 let mut both = Layer::default();
                 [unmerged, &layer].iter().for_each(|layer| layer.apply_to(&mut both));
                 layer = Arc::new(both);
             }
-            Work { changes: Sorted::new(layer), progress: Progress::default(), mark, room, growth, started }
+            Work {
+                changes: Sorted::new(layer),
+                progress: Progress::default(),
+                mark,
+                room,
+                overshoot,
+                started,
+            }
         });
         Ok(())
     }
@@ -198,9 +205,10 @@ impl<'a> Checkpointer<'a> {
         let storage = self.storage;
         let base = storage.version();
         let most = MAX_STEP_BYTES.min(storage.options.memory_limit / 8) / storage.pager.page_size() as u64;
-        let budget = work.room.spare().saturating_sub(work.growth).min(most).max(MIN_STEP_PAGES);
-        let mut draft = self.draft(&base, base.superblock.clone(), work.growth + budget + work.room.reserve);
-        draft.budget = budget;
+        let set_aside = work.room.reserve + work.overshoot;
+        let mut draft = self.draft(&base, base.superblock.clone(), set_aside + most);
+        draft.budget =
+            draft.allocator.available_for_data().saturating_sub(set_aside).min(most).max(MIN_STEP_PAGES);
         draft.superblock.log_head = draft.superblock.log_head.max(work.mark.position);
 
         let (sharing, changes) =
@@ -240,8 +248,7 @@ impl<'a> Checkpointer<'a> {
                 held,
                 self.between.cursor,
             );
-            let available = |kind| draft.allocator.available(kind);
-            if !passing || available(RegionKind::Data) + available(RegionKind::Reserved) >= wanted_pages {
+            if !passing || draft.allocator.available_for_data() >= wanted_pages {
                 return draft;
             }
             drop(long_readers);
@@ -301,7 +308,7 @@ impl Drop for Checkpointer<'_> {
     }
 }
 
-/// Returns the layer, the room from before and the most growth, unless there is nothing to do.
+/// Returns the layer, the room from before and the most that a step can overshoot, unless there is nothing to do.
 fn freeze(storage: &Storage, state: &mut State, intent: Intent) -> Option<(Arc<Layer>, Room, u64)> {
     storage.demands.checkpoint.store(false, SeqCst);
     match intent {
@@ -323,7 +330,7 @@ fn freeze(storage: &Storage, state: &mut State, intent: Intent) -> Option<(Arc<L
     storage.pace.store(0, Relaxed);
     storage.recharge(state);
     storage.pager.memory.charge(layer.bytes());
-    Some((layer, room, room.need(&demand).0))
+    Some((layer, room, room.overshoot(&demand)))
 }
 
 /// Replaces the stored changes that await a repair.

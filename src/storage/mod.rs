@@ -43,7 +43,9 @@ pub use admission::Waiting;
 pub use events::Event;
 pub use feed::Feed;
 pub use flush::Ticket;
-pub use memory::{CacheKey, Memory};
+pub use memory::CacheKey;
+#[cfg(feature = "server")]
+pub use memory::Memory;
 pub use read::{Held, Lookup, Reader};
 pub use room::reserve_pages;
 pub use signal::Signal;

@@ -143,6 +143,12 @@ impl Room {
         (data + spilled, spilled)
     }
 
+    /// A step of a checkpoint ends only between leaves. This is what it writes if all of `demand` falls in one.
+    pub fn overshoot(&self, demand: &Demand) -> u64 {
+        let in_one_leaf = |tree: &TreeDemand| 4 * tree.cell_bytes / self.page_capacity + tree.extent_pages;
+        self.need(demand).0.min(demand.0.iter().map(in_one_leaf).sum())
+    }
+
     /// Sets aside what `demand` can take.
     pub fn promise(&mut self, demand: &Demand) {
         self.free = self.free.saturating_sub(self.need(demand).0);

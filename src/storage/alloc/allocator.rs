@@ -52,6 +52,10 @@ impl Allocator {
         self.regions.of(kind).map(|pages| self.taken.count_absent(pages)).sum()
     }
 
+    pub fn available_for_data(&self) -> u64 {
+        self.available(RegionKind::Data) + self.available(RegionKind::Reserved)
+    }
+
     /// From one to `most` pages in a row. A full region spills into data, and data into the reserved one.
     pub fn allocate(&mut self, preferred: RegionKind, most: u64) -> Result<PageRange> {
         for kind in [preferred, RegionKind::Data, RegionKind::Reserved] {
