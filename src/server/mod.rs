@@ -11,7 +11,6 @@ mod doorbell;
 mod http;
 mod metrics;
 mod net;
-mod reclaim;
 mod settings;
 mod shared;
 mod threads;
@@ -74,7 +73,6 @@ impl Prepared {
         }
         let shared = Arc::new(Shared {
             budget: Budget::new(&config.options),
-            reclaimer: Default::default(),
             chores: Chores::start(&store)?,
             metrics: config.http_listen.is_some().then(|| Arc::new(Metrics::new())),
             policy: Mutex::new(Arc::new(policy)),

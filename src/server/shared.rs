@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::budget::Budget;
 use super::chores::Chores;
 use super::metrics::Metrics;
-use super::reclaim::Reclaimer;
 use super::settings::Policy;
 use crate::model::{Info, Result};
 use crate::store::Store;
@@ -16,7 +15,6 @@ use crate::sync::Mutex;
 pub struct Shared {
     pub store: Store,
     pub budget: Budget,
-    pub reclaimer: Reclaimer,
     pub chores: Chores,
     /// Kept only if there is somewhere to serve them.
     pub metrics: Option<Arc<Metrics>>,

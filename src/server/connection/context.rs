@@ -57,14 +57,14 @@ impl Context {
 
     #[inline]
     pub(super) fn recharge(&self, charged: &mut usize, bytes: usize) {
-        self.shared.reclaimer.recharge(&self.engine, charged, bytes);
+        self.engine.memory().recharge(charged, bytes);
     }
 
     /// Makes room, until the turn ends, for two copies of something large: a reply as results and as a
     /// frame, or a request as pending changes and in the log's group.
     #[inline]
     pub(super) fn charge_for_copies(&mut self, bytes: usize) {
-        self.shared.reclaimer.recharge(&self.engine, &mut self.charged_for_copies, 2 * bytes);
+        self.engine.memory().recharge(&mut self.charged_for_copies, 2 * bytes);
     }
 
     pub(super) fn callback(&self) -> Callback {
