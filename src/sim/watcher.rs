@@ -32,7 +32,9 @@ impl World {
         match self.follow(process, &mut watcher) {
             Err(error) if error.kind() == ErrorKind::HistoryGone => {
                 let ring = self.header.offset(process.engine.storage.version().superblock.ring_pages());
-                let lapped = self.disk.platter().log_bytes - watcher.log_bytes > ring;
+                // A group whose write failed may have overwritten all that it was meant to.
+                let stopped = process.engine.storage.pager.device.failure().is_some();
+                let lapped = stopped || self.disk.platter().log_bytes - watcher.log_bytes > ring;
                 let broken =
                     watcher.ring_start != ring_start(process) || watcher.position < self.model.last_rollback;
                 assert!(lapped || broken || self.is_damaged(), "the ring should still hold this: {error}");
