@@ -114,12 +114,20 @@ fn a_snapshot_that_holds_the_space_is_named() {
 fn a_full_store_can_be_repaired_and_compacted() {
     let specimen = Specimen::new();
     let (keys, _) = specimen.with(|store| fill_up(store, 1000, &mut Rng::with_seed(1)));
-    specimen.wipe(specimen.parent_of(specimen.leaf_of(&keys[0])));
+    // The branch still vouches for its children. Of a wiped one, repair drops those in doubt, and which
+    // they are depends on where this run's checkpoints fell.
+    specimen.flip(specimen.parent_of(specimen.leaf_of(&keys[0])), 31);
     specimen.wipe(specimen.leaf_of(&keys[1]));
     specimen.repair_at_a_loss();
     jube::admin::compact(&specimen.path, &Default::default(), &mut |_, _| ()).unwrap();
     let validation = specimen.validate();
-    assert!(validation.faults.is_empty() && (1..=4).contains(&(keys.len() as u64 - validation.keys)));
+    assert_eq!(validation.faults, []);
+    assert!(
+        (1..=4).contains(&(keys.len() as u64 - validation.keys)),
+        "{} of {}",
+        validation.keys,
+        keys.len()
+    );
 }
 
 #[test]
