@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use memmap2::Mmap;
+use memmap2::{Advice, Mmap};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
 use nix::libc::{O_DIRECT, O_DSYNC, O_NONBLOCK};
@@ -202,7 +202,10 @@ fn same_file(file: &File, other: &std::fs::Metadata) -> bool {
 fn map(file: &File) -> io::Result<Mmap> {
     // SAFETY: bytes are only ever copied out of the map, and checked against a checksum afterwards,
     // so a change under it is seen as damage. The lock keeps other Jube processes from shortening it.
-    unsafe { Mmap::map(file) }
+    let map = unsafe { Mmap::map(file) }?;
+    // Otherwise one missing page makes the kernel read as much as 8 MiB around it.
+    map.advise(Advice::Random)?;
+    Ok(map)
 }
 
 /// `None` if direct I/O cannot take this write, in which case nothing was written.

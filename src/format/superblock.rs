@@ -213,7 +213,7 @@ impl Front {
     pub fn read(device: &Device) -> Result<Self> {
         let file_bytes = device.len()?;
         let mut front = vec![0; file_bytes.min(FIXED_PAGES * PAGE_SIZES[2] as u64) as usize];
-        device.read(0, &mut front)?;
+        device.read_unmapped(0, &mut front)?;
         let page = |size: usize, slot: usize| front.get(slot * size..(slot + 1) * size).unwrap_or_default();
 
         // Without the header the page size is unknown, so every size is tried.

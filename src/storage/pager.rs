@@ -115,7 +115,9 @@ impl Pager {
         check: impl FnOnce(&[u8]) -> Result<()>,
     ) -> Result<Arc<[u8]>> {
         let (CacheKey::Node(first, _) | CacheKey::Extent(first, _)) = key;
-        let bytes = self.read(first, pages)?;
+        // Lookups hop about, and suit the map. Other reads go in order, and gain from the kernel reading ahead.
+        let read = if fetch == Fetch::Keep && pages == 1 { Device::read } else { Device::read_unmapped };
+        let bytes = self.read_with(read, first, pages)?;
         check(&bytes)?;
         if fetch == Fetch::Keep || fetch == Fetch::InPassing && self.memory.has_room() {
             self.memory.insert(key, &bytes);
@@ -130,11 +132,19 @@ impl Pager {
 
     /// Unchecked bytes, straight from the file.
     pub fn read(&self, first: PageId, pages: usize) -> Result<Arc<[u8]>> {
+        self.read_with(Device::read_unmapped, first, pages)
+    }
+
+    fn read_with(
+        &self,
+        read: fn(&Device, u64, &mut [u8]) -> Result<()>,
+        first: PageId,
+        pages: usize,
+    ) -> Result<Arc<[u8]>> {
         self.check_bounds(first, pages as u64)?;
         let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, pages * self.page_size()).collect();
         let buffer = Arc::get_mut(&mut bytes).expect("it was made just now");
-        self.device
-            .read(self.header.offset(first.0), buffer)
+        read(&self.device, self.header.offset(first.0), buffer)
             .map_err(|error| error.about(first).at_page(first.0))?;
         Ok(bytes)
     }

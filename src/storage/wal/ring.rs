@@ -83,7 +83,7 @@ impl<'a> Ring<'a> {
         for (offset, part) in
             self.stretches(position, bytes.len()).into_iter().filter(|(_, part)| !part.is_empty())
         {
-            self.device.read(offset, &mut bytes[part])?;
+            self.device.read_unmapped(offset, &mut bytes[part])?;
         }
         Ok(bytes)
     }
