@@ -115,8 +115,11 @@ impl Storage {
         let start = state.frozen.as_ref().map_or(superblock.tail.position, |frozen| frozen.position);
         let share = if state.frozen.is_some() { 250 + self.pace.load(Relaxed) * 3 / 4 } else { 1000 };
         let ring_allowed = state.ring_limit().saturating_sub(start) * share / 1000;
-        let memory_allowed =
-            self.pending_budget().saturating_sub(state.frozen_bytes()) * share as usize / 1000;
+        // A layer that outgrew its half during one checkpoint would leave writers nothing during the next.
+        let budget = self.pending_budget();
+        let memory_left =
+            budget.saturating_sub(state.frozen.as_ref().map_or(0, |_| state.frozen_bytes().max(budget / 2)));
+        let memory_allowed = memory_left * share as usize / 1000;
         let memory = state.active.bytes() + cost.memory;
         let alone = state.active.is_empty() && state.frozen.is_none();
 
@@ -135,8 +138,8 @@ impl Storage {
         };
         let ring_filling =
             (end - start) * 100 >= superblock.ring_pages() * u64::from(self.options.checkpoint_ring_percent);
-        let filling = ring_filling || memory >= self.pending_budget() / 2 || need > state.room.spare() / 2;
-        if filling || verdict == Verdict::Wait && state.frozen.is_none() {
+        let filling = ring_filling || memory >= budget / 2 || need > state.room.spare() / 2;
+        if (filling || verdict == Verdict::Wait) && state.frozen.is_none() {
             self.demand(&self.demands.checkpoint);
         }
         Ok(verdict)
