@@ -24,6 +24,7 @@ pub struct Reader<'a> {
     pub as_of: Option<Revision>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "a read must not allocate")]
 pub enum Lookup {
     Live(Held),
     /// It is not swept yet.
