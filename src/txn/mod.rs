@@ -11,7 +11,9 @@ mod sweeper;
 mod tokens;
 mod upkeep;
 
-pub use engine::{Attempt, Engine, Step, StopOnPanic};
+#[cfg(any(test, fuzzing, feature = "server"))]
+pub use engine::{Attempt, Step};
+pub use engine::{Engine, StopOnPanic};
 pub use sweeper::{Sweep, Sweeper};
 pub use upkeep::Upkeep;
 
