@@ -45,7 +45,7 @@ mod marks {
         PageKeptForSnapshot, ChangeSetAside, Rehearsal, Reclaim, RingMoved, GapSkipped, KeySwept,
         Blocked, Full, TokenReplayed, WatchResumed, HistoryGone, CommitsLost, ClockBehindStore, StoreStopped,
         OpenRefused, CutInCreation, CutInRecovery, CutInCheckpoint, CutInGrowth, CutInRollback,
-        CutInRepair, LossyRepair,
+        CutInRepair, LossyRepair, ChangesDeferred, BacklogPartlySettled, LargeValueSettled, BacklogStuck,
     );
 
     listed!(Planted:

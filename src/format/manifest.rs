@@ -6,7 +6,8 @@ use super::{DISK_SCHEMA, FORMAT_MAJOR, Header, Superblock, WAL_SCHEMA, WIRE_SCHE
 use crate::generated::disk;
 use crate::model::{Error, ErrorKind, Feature, FeatureNeed, Manifest, Quoted, Region, Result};
 
-const FEATURES: [(&str, disk::Need); 4] = [
+const FEATURES: [(&str, disk::Need); 5] = [
+    ("backlog", disk::Need::Read),
     ("extents", disk::Need::Read),
     ("expiry_summaries", disk::Need::Write),
     ("snapshots", disk::Need::Write),

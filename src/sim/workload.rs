@@ -36,9 +36,9 @@ pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 }
 
 /// A file of a few hundred pages, with a ring of a few dozen at most.
-pub fn tiny_file(rng: &mut Rng) -> Header {
+pub fn tiny_file(rng: &mut Rng, roomy: bool) -> Header {
     let page_size = pick(rng, &[4096, 4096, 4096, 4096, 4096, 4096, 8192, 16384]);
-    let pages = pick(rng, &[160, 200, 256, 256, 400, 600]);
+    let pages = pick(rng, if roomy { &[256, 400, 600, 1000] } else { &[160, 200, 256, 256, 400, 600] });
     let [metadata, bitmap, snapshots] = [8, 2, 2].map(|share| pick(rng, &[0, 1, share]));
     let shares = Shares { wal: Some(rng.u8(5..=14)), metadata, bitmap, snapshots, reserved: rng.u8(..50) };
     let inline_threshold = pick(rng, &[None, None, Some(64), Some(500)]);

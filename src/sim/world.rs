@@ -67,6 +67,8 @@ pub struct World {
     /// How rarely an operator steps in, and whether with snapshots.
     pub admin_odds: u32,
     pub uses_snapshots: bool,
+    /// Whether checkpoints are made to use the backlog, which files this small would seldom need.
+    pub scatters: bool,
 }
 
 /// What ends with a process.
@@ -81,7 +83,8 @@ pub struct Process {
 impl World {
     pub fn new(script: Script) -> Self {
         let mut rng = Rng::with_seed(script.seed);
-        let header = tiny_file(&mut rng);
+        let scatters = rng.bool();
+        let header = tiny_file(&mut rng, scatters);
         Self {
             script,
             header,
@@ -98,6 +101,7 @@ impl World {
             steps_taken: 0,
             admin_odds: pick(&mut rng, &[10, 40, 200]),
             uses_snapshots: rng.u8(..3) > 0,
+            scatters,
             rng,
         }
     }
@@ -110,6 +114,9 @@ impl World {
             if self.rng.u8(..60) == 0 {
                 self.workload.mood =
                     pick(&mut self.rng, &[Mood::Mixed, Mood::Mixed, Mood::Filling, Mood::Emptying]);
+            }
+            if self.scatters && self.rng.bool() {
+                process.engine.storage.expect_scattered_changes();
             }
             match self.rng.u8(..100) {
                 _ if self.rng.u32(..self.admin_odds) == 0 => self.administer(process),
@@ -215,18 +222,18 @@ impl World {
         let Some(mut checkpointer) = self.excused(engine.storage.checkpointer()) else { return };
         let pins = self.uses_snapshots && process.views.len() < 2 && self.rng.u8(..3) == 0;
         let frozen = pins.then(|| self.model.freeze(engine.storage.last_revision()));
-        let mut done = checkpointer.begin(if pins { Intent::Pin } else { Intent::Routine }).map(|()| false);
-        while done == Ok(false) {
+        let mut done = checkpointer.begin(if pins { Intent::Pin } else { Intent::Routine });
+        while let Ok(Some(checkpoint)) = done {
             for _ in 0..self.rng.u8(..5) {
                 self.settle(process);
                 self.client_step(process, true);
             }
             trace!(self, "checkpoint step");
-            done = checkpointer.step();
+            done = checkpointer.step(checkpoint);
         }
         rare!(CutInCheckpoint if done.is_err() && self.disk.platter().down);
         if let (Some(_), Some(frozen)) = (self.excused(done), frozen) {
-            process.views.push((checkpointer.into_view(None).unwrap(), frozen));
+            process.views.extend(self.excused(checkpointer.into_view(None)).map(|view| (view, frozen)));
         }
     }
 

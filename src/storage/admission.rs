@@ -9,6 +9,7 @@ use super::cell::{ChangeList, Entry};
 use super::pending::Layer;
 use super::room::Demand;
 use super::state::State;
+use super::version::needs_repair;
 use super::wal::pages_for;
 use super::{Event, Storage, Ticket};
 use crate::format::Header;
@@ -124,12 +125,20 @@ impl Storage {
         let alone = state.active.is_empty() && state.frozen.is_none();
 
         let (need, spilled) = state.room.need(&state.demand.plus(&cost.demand));
-        let takes_no_space = !cost.demand.adds_data() && !state.room.is_pinned() && spilled == 0;
+        let has_backlog = state.room.has_backlog();
+        let takes_no_space =
+            !cost.demand.adds_data() && !state.room.is_pinned() && !has_backlog && spilled == 0;
         let verdict = if end - start > ring_allowed || memory > memory_allowed && !alone {
             Verdict::Wait
         } else if need <= state.room.spare() || takes_no_space {
             Verdict::Go
         } else if !alone || state.checkpointing {
+            Verdict::Wait
+        } else if has_backlog {
+            if state.backlog_is_stuck {
+                return Err(needs_repair());
+            }
+            self.demands.settle.store(true, SeqCst);
             Verdict::Wait
         } else if let Some(edition) = rehearsed {
             if edition == state.room.edition { Verdict::Go } else { Verdict::Wait }
@@ -138,7 +147,10 @@ impl Storage {
         };
         let ring_filling =
             (end - start) * 100 >= superblock.ring_pages() * u64::from(self.options.checkpoint_ring_percent);
-        let filling = ring_filling || memory >= budget / 2 || need > state.room.spare() / 2;
+        // What the backlog is owed does not count, since a checkpoint leaves most of that as it is.
+        let spare = state.room.spare();
+        let space_filling = need > spare / 2 && 2 * need > spare + state.room.need(&Demand::default()).0;
+        let filling = ring_filling || memory >= budget / 2 || space_filling;
         if (filling || verdict == Verdict::Wait) && state.frozen.is_none() {
             self.demand(&self.demands.checkpoint);
         }

@@ -29,10 +29,10 @@ pub enum Kind {
     /// In leaves only; the body is a list of extents.
     LargeBytes,
     LargeString,
-    /// This and the rest are never in a leaf.
+    /// Of all leaves, only the backlog's hold this and the next.
     Deleted,
     Expired,
-    /// The key is the range's start, and the body its end.
+    /// Never in a leaf. The key is the range's start, and the body its end.
     RangeDeleted,
 }
 

@@ -2,14 +2,16 @@
 
 use super::Storage;
 use super::cell::Cell;
-use super::pager::Fetch;
+use super::pager::{Fetch, Pager};
 use super::pending::Layer;
 use super::span::{Span, SpanMap};
 use super::tree::Tree;
+use crate::format::Superblock;
 use crate::model::{Result, Revision};
 use crate::sync::Unpoisoned;
 
 const BATCH: usize = 512;
+const SAMPLE: usize = 128;
 
 impl Storage {
     /// Exact while nothing is committed. Otherwise it looks at some of the pending keys, and takes the
@@ -40,10 +42,10 @@ impl Storage {
         }
         drop(state);
 
-        let tree = Tree { pager: &self.pager, root: &version.superblock.data };
-        let mut keys = tree.root.keys() as f64;
-        for (span, _) in deleted.overlapping(Span::USER) {
-            keys -= tree.rank(span.end)?.saturating_sub(tree.rank(span.start)?) as f64;
+        let is_quiet = || self.last_revision() == revision;
+        let mut keys = 0.0;
+        for span in deleted.uncovered(Span::USER) {
+            keys += count_stored_keys(&self.pager, &version.superblock, span, is_quiet)? as f64;
         }
         for (depth, len) in
             std::iter::once(active_len).chain(settled.iter().map(|layer| layer.len())).enumerate()
@@ -72,7 +74,8 @@ impl Storage {
                     .collect();
                 drop(state);
                 for (key, live) in batch {
-                    let counted = deleted.at(&key).is_none() && tree.get(&key, Fetch::InPassing)?.is_some();
+                    let counted = deleted.at(&key).is_none()
+                        && version.get(&self.pager, &key, Fetch::InPassing)?.is_some();
                     gained += i64::from(live) - i64::from(counted);
                 }
             }
@@ -80,6 +83,35 @@ impl Storage {
         }
         Ok(Some(keys.round() as u64))
     }
+}
+
+/// The keys in `span` that the data tree and the backlog hold together. It is exact unless `is_quiet`
+/// turns false, and then it judges the backlog by a sample.
+pub fn count_stored_keys(
+    pager: &Pager,
+    superblock: &Superblock,
+    span: Span<'_>,
+    is_quiet: impl Fn() -> bool,
+) -> Result<u64> {
+    let [data, backlog] = [&superblock.data, &superblock.backlog].map(|root| Tree { pager, root });
+    let (keys, changes) = (data.ranks(span)?, backlog.ranks(span)?);
+    let keys = keys.end.saturating_sub(keys.start);
+    let gain = |change: Cell<'_>| {
+        let was_there = data.get(change.key(), Fetch::InPassing)?.is_some();
+        Ok(i64::from(!change.kind().is_deletion()) - i64::from(was_there))
+    };
+    let (mut gained, mut looked_at) = (0, 0);
+    let is_exact = backlog.scan(span, false, &mut |change| {
+        (gained, looked_at) = (gained + gain(change)?, looked_at + 1);
+        Ok(looked_at % SAMPLE != 0 || is_quiet())
+    })?;
+    if !is_exact {
+        let stride = changes.end.saturating_sub(changes.start) as usize / SAMPLE + 1;
+        let sample = changes.step_by(stride).filter_map(|rank| backlog.at_rank(rank).transpose());
+        gained =
+            sample.map(|change| gain(change?.cell())).sum::<Result<i64>>()?.saturating_mul(stride as i64);
+    }
+    Ok(keys.saturating_add_signed(gained))
 }
 
 fn is_live(cell: Cell<'_>, deleted: &SpanMap<Revision>) -> bool {

@@ -1,315 +1,223 @@
 //! Checkpoints. One freezes the pending changes and merges them into the trees while commits go on. It
-//! works in steps, a stretch of keys each, that end in a superblock switch; only the last moves the log's
-//! tail. A crash in between replays changes of which some are merged already, which is harmless.
+//! works in steps, a stretch of keys each, that end in a superblock switch, and the log's tail moves only
+//! once all are merged. A crash before that replays changes of which some are merged already, which is
+//! harmless. Then it settles what it must, or can afford, of the backlog.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::alloc::Bits;
+use super::backlog::{Reach, Settling};
 use super::cell::Cell;
+use super::checkpointer::Checkpointer;
 use super::draft::Draft;
-use super::extent::ExtentList;
-use super::pager::Fetch;
 use super::pending::{Layer, Sorted};
-use super::room::{MIN_STEP_PAGES, Room};
+use super::room::Room;
 use super::span::{Span, SpanMap};
 use super::state::{Frozen, Gate, State};
-use super::tree::{Changes, Merge, Pages, Progress};
+use super::tree::{Changes, Merge, Progress, Ranges, Target};
 use super::version::Version;
-use super::{Event, Storage, Ticket};
-use crate::format::{LogMark, RegionKind, Superblock};
-use crate::model::{Error, Result, Revision};
-use crate::sync::{MutexGuard, Unpoisoned};
+use super::{Event, Storage, Ticket, unmerged};
+use crate::format::{LogMark, RegionKind};
+use crate::model::{Result, Revision};
 
-/// Old and new pages share the cache for as long as a step lasts, so steps are kept short.
-const MAX_STEP_BYTES: u64 = 16 << 20;
-
-/// What one checkpoint leaves for the next.
-#[derive(Default)]
-pub struct Between {
-    cursor: u64,
-    /// Earlier versions, which readers may still hold.
-    replaced: Vec<Weak<Version>>,
-    charged_for_bitmaps: usize,
-}
+/// Changes count as scattered if merging them writes this many times their size.
+const SCATTERED_FROM: u64 = 4;
 
 /// Why a checkpoint is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intent {
+    /// To free memory and the ring, at the least cost in the long run.
     Routine,
-    /// Its tree will be held by a snapshot or a long reader.
+    /// To have everything in the data tree.
+    Complete,
+    /// As `Complete`, for a tree that a snapshot or a long reader will hold.
     Pin,
-    /// Commits wait until the checkpointer is dropped.
+    /// As `Complete`, after a repair: the changes that were kept aside can now be merged.
+    Mend,
+    /// To empty the log soon. Commits wait until the checkpointer is dropped.
     Pause,
     Close,
-    /// Damage has been repaired, so the changes that were kept aside can be merged.
-    Mend,
 }
 
-/// The sole right to make new versions of the file, until it is dropped.
-pub struct Checkpointer<'a> {
-    pub(super) storage: &'a Storage,
-    between: MutexGuard<'a, Between>,
-    work: Option<Work>,
+/// A checkpoint under way.
+pub struct Checkpoint {
+    /// `None` once the frozen changes are all merged.
+    merging: Option<Merging>,
+    settling: Settling,
+    started: Duration,
+    /// What the merge or the settling has written to the data tree.
+    data_pages: u64,
 }
 
-struct Work {
+struct Merging {
     changes: Sorted,
     progress: Progress,
+    /// Present if the changes go to the backlog. Their deleted ranges then go to the data tree apart.
+    ranges: Option<Progress>,
     mark: LogMark,
     /// The room from before, and the most pages by which a step can pass its budget.
     room: Room,
     overshoot: u64,
-    started: Duration,
+}
+
+/// What is decided as the changes are frozen.
+struct Plan {
+    layer: Arc<Layer>,
+    room: Room,
+    overshoot: u64,
+    defers: bool,
+    reach: Reach,
 }
 
 impl Storage {
-    pub fn checkpointer(&self) -> Result<Checkpointer<'_>> {
-        let between = self.checkpointer.lock().unpoisoned();
-        self.check_open()?;
-        self.pager.device.check_writable()?;
-        self.state_mut().checkpointing = true;
-        Ok(Checkpointer { storage: self, between, work: None })
-    }
-
-    /// Returns the last revision that the tree now holds.
+    /// Returns the last revision that the data tree now holds.
     pub fn checkpoint(&self) -> Result<Revision> {
-        self.checkpointer()?.run(Intent::Routine)
+        self.checkpointer()?.run(Intent::Complete)
     }
 
-    /// Keeps the superblocks as they are while `look` runs, and with them the log up to the mark that it is
-    /// given. Commits go on.
-    pub fn between_checkpoints<T>(&self, look: impl FnOnce(&Version, LogMark) -> T) -> T {
-        let _between = self.checkpointer.lock().unpoisoned();
-        let written = self.log_end();
-        look(&self.version(), written)
-    }
-
-    /// The versions that views hold.
-    pub(super) fn long_readers(&self) -> Vec<Arc<Version>> {
-        let (mut pins, mut held) = (self.pins.lock().unpoisoned(), Vec::new());
-        pins.retain(|pin| pin.version().map(|version| held.push(version)).is_some());
-        held
+    /// Tells waiting writers how far the checkpoint has got, in thousandths.
+    pub(super) fn report_pace(&self, pace: u64) {
+        if self.pace.fetch_max(pace, Relaxed) < pace {
+            self.announce_room();
+        }
     }
 }
 
-impl<'a> Checkpointer<'a> {
+impl Checkpointer<'_> {
     pub fn run(&mut self, intent: Intent) -> Result<Revision> {
-        self.begin(intent)?;
-        while !self.step()? {}
+        let mut checkpoint = self.begin(intent)?;
+        while let Some(unfinished) = checkpoint {
+            checkpoint = self.step(unfinished)?;
+        }
         Ok(self.storage.version().superblock.tail.revision)
     }
 
-    /// Freezes the pending changes, once they are all in the log.
-    pub fn begin(&mut self, intent: Intent) -> Result<()> {
-        let storage = self.storage;
+    /// Freezes the pending changes, once they are all in the log. `None` if there is nothing to do.
+    pub fn begin(&mut self, intent: Intent) -> Result<Option<Checkpoint>> {
+        let (storage, scattered) = (self.storage, self.between.scattered);
         let started = storage.time.uptime();
         let mut log = storage.log.take();
-        let mut frozen = None;
-        let event =
-            storage.flush(&mut log, Ticket::default(), |state| frozen = freeze(storage, state, intent));
+        let mut plan = None;
+        let event = storage
+            .flush(&mut log, Ticket::default(), |state| plan = freeze(storage, state, intent, scattered));
         let mark = log.end;
         drop(log);
         storage.announce(event);
         storage.pager.device.check_writable()?;
 
-        self.work = frozen.map(|(mut layer, room, overshoot)| {
-            // Changes that met damage get another try, underneath the new ones.
-            if let Some(unmerged) = &storage.version().unmerged {
-                let mut both = Layer::default();
-                [unmerged, &layer].iter().for_each(|layer| layer.apply_to(&mut both));
-                layer = Arc::new(both);
-            }
-            Work {
-                changes: Sorted::new(layer),
+        Ok(plan.map(|Plan { layer, room, overshoot, defers, reach }| {
+            let merging = Merging {
+                changes: Sorted::new(unmerged::beneath(layer, &storage.version())),
                 progress: Progress::default(),
+                ranges: defers.then(Progress::default),
                 mark,
                 room,
                 overshoot,
+            };
+            Checkpoint {
+                merging: Some(merging),
+                settling: Settling::new(reach, room),
                 started,
+                data_pages: 0,
             }
-        });
-        Ok(())
+        }))
     }
 
-    /// Merges the next stretch of keys. Returns whether the checkpoint is done.
-    pub fn step(&mut self) -> Result<bool> {
-        let Some(mut work) = self.work.take() else { return Ok(true) };
-        let storage = self.storage;
+    /// Deals with the next stretch of keys. Returns the checkpoint, unless it is done.
+    pub fn step(&mut self, mut checkpoint: Checkpoint) -> Result<Option<Checkpoint>> {
         // Frozen changes cannot be taken back, so a checkpoint that fails is the end of writing.
-        if !self.merge_some(&mut work).map_err(|cause| storage.stop(cause))? {
+        if !self.advance(&mut checkpoint).map_err(|cause| self.storage.stop(cause))? {
             rare!(CheckpointInSteps);
-            self.work = Some(work);
-            return Ok(false);
+            return Ok(Some(checkpoint));
         }
+        let storage = self.storage;
         let mut state = storage.state_mut();
         let (frozen, gaps) = (state.frozen.take(), std::mem::take(&mut state.gaps));
         drop(state);
-        let (took, bytes) =
-            (storage.time.uptime() - work.started, frozen.as_ref().map_or(0, |frozen| frozen.layer.bytes()));
-        drop((frozen, gaps, work));
+        let took = storage.time.uptime() - checkpoint.started;
+        let layer = frozen.expect("it was frozen when the checkpoint began").layer;
+        let bytes = layer.bytes();
+        if !layer.is_empty() {
+            let worthwhile = (SCATTERED_FROM * bytes as u64).max(storage.least_settled_bytes());
+            self.between.scattered = storage.version().has_backlog()
+                || storage.pager.header.offset(checkpoint.data_pages) >= worthwhile;
+        }
+        drop((layer, gaps, checkpoint));
         storage.pager.memory.release(bytes);
         storage.counters.checkpoints.fetch_add(1, Relaxed);
         self.measure_room();
         storage.events.announce(Event::Checkpointed { took });
         storage.announce_room();
-        Ok(true)
+        Ok(None)
     }
 
-    /// Makes a version that differs from the present one by `change` to its superblock, and then by `edit`.
-    pub fn amend(
-        &mut self,
-        change: impl FnOnce(&mut Superblock),
-        edit: impl FnOnce(&mut Draft<'_>, &Version) -> Result<()>,
-    ) -> Result<()> {
-        let base = self.storage.version();
-        let mut superblock = base.superblock.clone();
-        change(&mut superblock);
-        let reserve = self.storage.state().room.reserve;
-        let mut draft = self.draft(&base, superblock, reserve);
-        let outcome = edit(&mut draft, &base).and_then(|()| self.publish(draft, &base));
-        if self.storage.pager.device.failure().is_some() {
-            self.storage.events.announce(Event::Stopped);
-        }
-        outcome
-    }
-
-    /// As `amend`, after a checkpoint that paused commits: the new version has nothing to replay.
-    pub fn amend_with_empty_log(
-        &mut self,
-        change: impl FnOnce(&mut Superblock),
-        edit: impl FnOnce(&mut Draft<'_>, &Version) -> Result<()>,
-    ) -> Result<()> {
-        let storage = self.storage;
-        let mut log = storage.log.take();
-        assert!(
-            storage.state().gate != Gate::Open && storage.state().active.is_empty(),
-            "commits are paused"
-        );
-        let change = |superblock: &mut Superblock| {
-            (superblock.tail, superblock.log_head) = (log.end, log.end.position);
-            change(superblock);
-        };
-        self.amend(change, edit)?;
-        let superblock = &storage.version().superblock;
-        log.end = superblock.tail;
-        storage.recent.lock().unpoisoned().end = log.end;
-        storage.durable.raise(Ticket::of_revision(log.end.revision));
-        // No group may follow the word that there is nothing to replay.
-        storage.closed.store(superblock.clean, SeqCst);
-        Ok(())
-    }
-
-    fn merge_some(&mut self, work: &mut Work) -> Result<bool> {
+    /// Returns whether the checkpoint is done.
+    fn advance(&mut self, checkpoint: &mut Checkpoint) -> Result<bool> {
+        let Checkpoint { merging, settling, data_pages, .. } = checkpoint;
+        let Some(unfinished) = merging else { return self.settle_some(settling, data_pages) };
         let storage = self.storage;
         let base = storage.version();
-        let most = MAX_STEP_BYTES.min(storage.options.memory_limit / 8) / storage.pager.page_size() as u64;
-        let set_aside = work.room.reserve + work.overshoot;
-        let mut draft = self.draft(&base, base.superblock.clone(), set_aside + most);
-        draft.budget =
-            draft.allocator.available_for_data().saturating_sub(set_aside).min(most).max(MIN_STEP_PAGES);
-        draft.superblock.log_head = draft.superblock.log_head.max(work.mark.position);
-
-        let (sharing, changes) =
-            (base.sharing_with_live(&storage.pager), Paced { storage, sorted: &work.changes });
-        let [mut data, mut metadata] = [base.superblock.data, base.superblock.metadata];
-        let mut merge = |draft: &mut Draft<'_>, region, root, keys| {
-            draft.region = region;
-            Merge::new(draft, &sharing, work.room.pinned, &changes, &mut work.progress).run(root, keys)
-        };
-        let done = merge(&mut draft, RegionKind::Data, &mut data, Span::USER)?
-            && merge(&mut draft, RegionKind::Metadata, &mut metadata, Span::SYSTEM)?;
-        (draft.superblock.data, draft.superblock.metadata) = (data, metadata);
-        if done {
-            draft.superblock.tail = work.mark;
-            keep_unmerged(storage, &mut draft, work.progress.unmerged.bytes())?;
-        }
+        let mut draft = self.draft_step(&base, &unfinished.room, unfinished.overshoot);
+        let done = unfinished.merge_some(storage, &base, &mut draft, settling.pace_at_start(), data_pages)?;
         self.publish(draft, &base)?;
+        if done {
+            *merging = None;
+        }
+        Ok(done && !settling.begin(self))
+    }
+}
+
+impl Merging {
+    /// Returns whether all are merged. `full_pace` is how far the checkpoint will then have got.
+    fn merge_some(
+        &mut self,
+        storage: &Storage,
+        base: &Version,
+        draft: &mut Draft<'_>,
+        full_pace: u64,
+        data_pages: &mut u64,
+    ) -> Result<bool> {
+        draft.superblock.log_head = draft.superblock.log_head.max(self.mark.position);
+        let (sharing, pinned) = (base.sharing_with_live(&storage.pager), self.room.pinned);
+        let changes = Paced { storage, sorted: &self.changes, full_pace };
+        let [mut data, mut backlog, mut metadata] =
+            [base.superblock.data, base.superblock.backlog, base.superblock.metadata];
+
+        let mut done = match &mut self.ranges {
+            None => Merge::new(draft, &sharing, pinned, &changes, &mut self.progress)
+                .run(&mut data, Span::USER)?,
+            Some(progress) => Merge::new(draft, &sharing, pinned, &Ranges(changes.deleted()), progress)
+                .run(&mut data, Span::USER)?,
+        };
+        *data_pages += draft.pages_written();
+        if done && self.ranges.is_some() {
+            rare!(ChangesDeferred);
+            done = draft.in_backlog(|draft| {
+                Merge::new(draft, &sharing.with_none(), None, &changes, &mut self.progress)
+                    .into(Target::Backlog)
+                    .run(&mut backlog, Span::USER)
+            })?;
+        }
+        draft.region = RegionKind::Metadata;
+        done = done
+            && Merge::new(draft, &sharing, pinned, &changes, &mut self.progress)
+                .run(&mut metadata, Span::SYSTEM)?;
+        (draft.superblock.data, draft.superblock.backlog, draft.superblock.metadata) =
+            (data, backlog, metadata);
+        if done {
+            draft.superblock.tail = self.mark;
+            if let Some(ranges) = &self.ranges {
+                unmerged::add_ranges(&mut self.progress.unmerged, &ranges.unmerged, &self.changes);
+            }
+            unmerged::keep(storage, draft, &self.progress.unmerged)?;
+        }
         Ok(done)
     }
-
-    /// Where space is short, waits for passing readers to let go of earlier versions.
-    fn draft(&mut self, base: &Version, mut superblock: Superblock, wanted_pages: u64) -> Draft<'a> {
-        let storage = self.storage;
-        superblock.time_ms = superblock.time_ms.max(storage.time.now_ms());
-        loop {
-            self.between.replaced.retain(|version| version.strong_count() > 0);
-            let (mut held, mut passing) = (Bits::new(superblock.file_pages), false);
-            let long_readers = storage.long_readers();
-            for version in self.between.replaced.iter().filter_map(Weak::upgrade) {
-                held.insert_all(&version.bitmap.used);
-                passing |= !long_readers.iter().any(|long| Arc::ptr_eq(long, &version));
-            }
-            let draft = Draft::new(
-                &storage.pager,
-                superblock.clone(),
-                base.bitmap.clone(),
-                held,
-                self.between.cursor,
-            );
-            if !passing || draft.allocator.available_for_data() >= wanted_pages {
-                return draft;
-            }
-            drop(long_readers);
-            std::thread::sleep(Duration::from_micros(200));
-        }
-    }
-
-    fn publish(&mut self, draft: Draft<'_>, base: &Arc<Version>) -> Result<()> {
-        let storage = self.storage;
-        let switched = draft.switch()?;
-        storage.pager.grown_to(switched.superblock.file_pages);
-        let version = Version::load(&storage.pager, switched.superblock, switched.bitmap, Some(base));
-        // The file has moved on, so memory cannot stay behind and go on writing.
-        let version = Arc::new(version.map_err(|cause| storage.stop(cause))?);
-        let superblock = &version.superblock;
-
-        let mut state = storage.state_mut();
-        if superblock.revision_floor != base.superblock.revision_floor {
-            state.gaps = Default::default();
-            storage.floor.store(superblock.revision_floor.0, SeqCst);
-        }
-        state.last_revision = state.last_revision.max(superblock.tail.revision);
-        state.version = version.clone();
-        drop(state);
-
-        storage.durable.raise(Ticket::of_time(superblock.time_ms));
-        storage.counters.checkpoint_bytes.fetch_add(switched.bytes_written, Relaxed);
-        self.between.replaced.push(Arc::downgrade(base));
-        self.between.cursor = switched.cursor;
-        switched.dead.into_iter().for_each(|key| storage.pager.memory.remove(key));
-        Ok(())
-    }
-
-    fn measure_room(&mut self) {
-        let storage = self.storage;
-        let (version, long_readers) = (storage.version(), storage.long_readers());
-        let mut room = Room::measure(&version, &long_readers);
-        // The present version's, a draft's two, and one for each long reader.
-        let bitmaps = version.bitmap.used.bytes() * (3 + long_readers.len());
-        storage.pager.memory.recharge(&mut self.between.charged_for_bitmaps, bitmaps);
-        let mut state = storage.state_mut();
-        (room.pinning, room.edition) = (state.room.pinning, state.room.edition + 1);
-        state.room = room;
-    }
 }
 
-impl Drop for Checkpointer<'_> {
-    fn drop(&mut self) {
-        self.measure_room();
-        let mut state = self.storage.state_mut();
-        (state.checkpointing, state.room.pinning) = (false, false);
-        if state.gate == Gate::Paused {
-            state.gate = Gate::Open;
-        }
-        drop(state);
-        self.storage.announce_room();
-    }
-}
-
-/// Returns the layer, the room from before and the most that a step can overshoot, unless there is nothing to do.
-fn freeze(storage: &Storage, state: &mut State, intent: Intent) -> Option<(Arc<Layer>, Room, u64)> {
+/// `None` if there is nothing to do.
+fn freeze(storage: &Storage, state: &mut State, intent: Intent, scattered: bool) -> Option<Plan> {
     storage.demands.checkpoint.store(false, SeqCst);
     match intent {
         Intent::Pause if state.gate == Gate::Open => state.gate = Gate::Paused,
@@ -317,10 +225,35 @@ fn freeze(storage: &Storage, state: &mut State, intent: Intent) -> Option<(Arc<L
         _ => {}
     }
     let (room, demand) = (state.room, std::mem::take(&mut state.demand));
-    state.room.promise(&demand);
-    state.room.pinning |= intent == Intent::Pin;
+    let is_short_of_space = storage.demands.settle.swap(false, SeqCst);
+    let mut deferred = room;
+    deferred.promise_backlog(&demand);
+    // The backlog may stay only where there is room for it, and for as many changes again.
+    let may_stay = !is_short_of_space && deferred.need(&demand).0 <= deferred.spare();
+    let reach = match intent {
+        Intent::Routine if may_stay => Reach::Share,
+        Intent::Pause | Intent::Close if may_stay => Reach::Nothing,
+        _ => Reach::All,
+    };
+    // No change may pass an older one that waits in the backlog.
+    let defers = state.version.has_backlog() || scattered && reach != Reach::All;
+    let reach = if defers { reach } else { Reach::Nothing };
+
     let mends = intent == Intent::Mend && state.version.unmerged.is_some();
-    if state.group.position == state.version.superblock.tail.position && !mends {
+    let settles = state.version.has_backlog() && reach != Reach::Nothing;
+    let is_idle = state.group.position == state.version.superblock.tail.position && !mends && !settles;
+    match (is_idle, defers) {
+        (true, _) => {}
+        (false, false) => state.room.promise(&demand),
+        (false, true) => {
+            state.room = deferred;
+            if reach == Reach::All {
+                state.room.promise_settling();
+            }
+        }
+    }
+    state.room.pinning |= intent == Intent::Pin;
+    if is_idle {
         return None;
     }
     let successor = state.active.successor();
@@ -330,42 +263,22 @@ fn freeze(storage: &Storage, state: &mut State, intent: Intent) -> Option<(Arc<L
     storage.pace.store(0, Relaxed);
     storage.recharge(state);
     storage.pager.memory.charge(layer.bytes());
-    Some((layer, room, room.overshoot(&demand)))
-}
-
-/// Replaces the stored changes that await a repair.
-pub(super) fn keep_unmerged(storage: &Storage, draft: &mut Draft<'_>, changes: &[u8]) -> Result<()> {
-    if let Some(list) = draft.superblock.unmerged.take() {
-        let list = ExtentList::decode(&list, &storage.pager)?;
-        list.extents(&storage.pager, Fetch::Last)?
-            .iter()
-            .for_each(|extent| draft.allocator.free(extent.range()));
-    }
-    if changes.len() > storage.pending_budget() / 4 {
-        return Err(Error::corrupt("too many changes belong in damaged pages; run \"jubectl repair\""));
-    }
-    if !changes.is_empty() {
-        tracing::warn!("some changes belong in damaged pages and are kept aside; run \"jubectl validate\"");
-        draft.region = RegionKind::Metadata;
-        draft.superblock.unmerged = Some(draft.write_large(changes)?.0);
-    }
-    Ok(())
+    let overshoot = if defers { deferred } else { room }.overshoot(&demand);
+    Some(Plan { layer, room, overshoot, defers, reach })
 }
 
 /// Reports how far the merge has read, which is what lets waiting writers on.
 struct Paced<'a> {
     storage: &'a Storage,
     sorted: &'a Sorted,
+    full_pace: u64,
 }
 
 impl Changes for Paced<'_> {
     #[inline]
     fn cell(&self, index: usize) -> Option<Cell<'_>> {
-        if index % 1024 == 1023 {
-            let pace = (index * 1000 / self.sorted.len()) as u64;
-            if self.storage.pace.fetch_max(pace, Relaxed) < pace {
-                self.storage.announce_room();
-            }
+        if index % 1024 == 1023 && index < self.sorted.len() {
+            self.storage.report_pace(index as u64 * self.full_pace / self.sorted.len() as u64);
         }
         self.sorted.cell(index)
     }

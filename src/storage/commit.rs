@@ -7,7 +7,6 @@ use super::admission::{Cost, Verdict, Waiting};
 use super::cell::{Entry, Kind};
 use super::pager::Fetch;
 use super::state::{Gate, State};
-use super::tree::Tree;
 use super::{Storage, rehearsal};
 use crate::model::{Durability, Result, Revision};
 
@@ -30,7 +29,8 @@ impl Storage {
             let verdict = if state.gate == Gate::Paused || state.version.superblock.revision_floor != floor {
                 Verdict::Wait
             } else {
-                self.admit(&state, &cost, waiting, rehearsed)?
+                self.admit(&state, &cost, waiting, rehearsed)
+                    .inspect_err(|_| self.unblock(&mut state, waiting))?
             };
             match verdict {
                 Verdict::Go => {
@@ -97,8 +97,7 @@ impl Storage {
     /// the changes which await a repair stay few.
     fn check_undamaged(&self, state: &State, entries: &[Entry<'_>]) -> Result<()> {
         for entry in entries.iter().filter(|entry| entry.kind != Kind::RangeDeleted) {
-            Tree { pager: &self.pager, root: state.version.root_for(entry.key) }
-                .get(entry.key, Fetch::Keep)?;
+            state.version.get(&self.pager, entry.key, Fetch::Keep)?;
         }
         Ok(())
     }

@@ -23,6 +23,7 @@ pub struct Draft<'a> {
     pub region: RegionKind,
     /// After this many pages, a merge stops at the next leaf.
     pub budget: u64,
+    node_type: PageType,
     writer: PageWriter<'a>,
     dead: Vec<CacheKey>,
 }
@@ -51,7 +52,27 @@ impl<'a> Draft<'a> {
         let allocator = Allocator::new(bitmap, held, superblock.regions(), pager.page_size(), cursor);
         let writer =
             PageWriter { pager, buffer: Aligned::zeroed(MAX_EXTENT_BYTES), run: 0..0, written: 0, synced: 0 };
-        Self { superblock, allocator, region: RegionKind::Data, budget: u64::MAX, writer, dead: Vec::new() }
+        Self {
+            superblock,
+            allocator,
+            region: RegionKind::Data,
+            budget: u64::MAX,
+            node_type: PageType::Node,
+            writer,
+            dead: Vec::new(),
+        }
+    }
+
+    /// The nodes that `build` writes are marked as the backlog's.
+    pub fn in_backlog<T>(&mut self, build: impl FnOnce(&mut Self) -> T) -> T {
+        self.node_type = PageType::BacklogNode;
+        let built = build(self);
+        self.node_type = PageType::Node;
+        built
+    }
+
+    pub fn pages_written(&self) -> u64 {
+        self.writer.written / self.header().page_size as u64
     }
 
     /// Makes the pages written so far readable.
@@ -93,7 +114,7 @@ impl Pages for Draft<'_> {
         let (id, memory) = (PageId(pages.start), &self.writer.pager.memory);
         let page = self.writer.blank(pages)?;
         lay_out(page);
-        let checksum = page::seal(page, id, self.superblock.generation, PageType::Node);
+        let checksum = page::seal(page, id, self.superblock.generation, self.node_type);
         if wanted_soon || memory.has_room() {
             memory.insert(CacheKey::Node(id, checksum), page);
         }
@@ -118,7 +139,7 @@ impl Pages for Draft<'_> {
     }
 
     fn is_spent(&self) -> bool {
-        self.writer.written / self.header().page_size as u64 >= self.budget
+        self.pages_written() >= self.budget
     }
 }
 

@@ -4,7 +4,8 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Storage;
-use super::checkpoint::{Checkpointer, Intent};
+use super::checkpoint::Intent;
+use super::checkpointer::Checkpointer;
 use crate::format::{MAX_FILE_BYTES, PageRange, Superblock, default_ring_bytes};
 use crate::model::units::Size;
 use crate::model::{Error, Result};

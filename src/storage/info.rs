@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::Storage;
 use super::room::Room;
-use crate::format::{DISK_SCHEMA, FORMAT_MAJOR, RegionKind, WAL_SCHEMA, WIRE_SCHEMA};
+use crate::format::{DISK_SCHEMA, FORMAT_MAJOR, Reference, RegionKind, Superblock, WAL_SCHEMA, WIRE_SCHEMA};
 use crate::model::{Info, RegionUse, Revision};
 use crate::sync::{Mutex, Unpoisoned};
 
@@ -59,8 +59,9 @@ impl Storage {
 
     pub fn has_deadlines(&self) -> bool {
         let state = self.state();
+        let Superblock { data, backlog, .. } = &state.version.superblock;
         state.active.next_deadline().is_some()
-            || state.version.superblock.data.deadline() != crate::format::Reference::NO_DEADLINE
+            || data.deadline().min(backlog.deadline()) != Reference::NO_DEADLINE
     }
 
     pub fn info(&self) -> Info {
@@ -105,7 +106,7 @@ impl Storage {
             keys: self.count_keys().unwrap_or(superblock.data.keys()),
             file_bytes: superblock.file_bytes(),
             free_bytes: header.offset(Room::measure(&version, &self.long_readers()).spare()),
-            large_value_bytes: header.offset(superblock.data.extent_pages),
+            large_value_bytes: header.offset(superblock.data.extent_pages + superblock.backlog.extent_pages),
             regions: RegionKind::ALL.map(region_use).into(),
             snapshots: version.snapshots.len() as u64,
             memory_limit: self.options.memory_limit,

@@ -1,15 +1,17 @@
 //! The storage engine. A commit enters the pending changes and the open group (`commit`), the group is
-//! synced to the log (`flush`), and a checkpoint later merges the changes into the tree (`checkpoint`).
-//! Reads look at the pending changes first and then at the tree (`read`).
+//! synced to the log (`flush`), and a checkpoint later merges the changes into the tree (`checkpoint`),
+//! scattered ones by way of a smaller tree (`backlog`). Reads look at these in that order (`read`).
 //!
 //! It starts no thread. Every piece of work is a step that some caller drives, so that a simulation can
 //! run all of them from one thread.
 
 mod admission;
 pub mod alloc;
+mod backlog;
 pub mod cell;
 mod census;
 pub mod checkpoint;
+mod checkpointer;
 mod commit;
 pub mod draft;
 mod events;
@@ -34,12 +36,14 @@ mod snapshots;
 pub mod span;
 mod state;
 pub mod tree;
+mod unmerged;
 pub mod version;
 pub mod wal;
 
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 pub use admission::Waiting;
+pub use census::count_stored_keys;
 pub use events::Event;
 pub use feed::Feed;
 pub use flush::Ticket;
@@ -68,7 +72,7 @@ pub struct Storage {
     log: handover::Handover<wal::LogWriter>,
     durable: flush::Watermark,
     recent: Mutex<feed::Recent>,
-    checkpointer: Mutex<checkpoint::Between>,
+    checkpointer: Mutex<checkpointer::Between>,
     /// How far the running checkpoint has got, in thousandths.
     pace: AtomicU64,
     pins: Mutex<Vec<version::Pin>>,
@@ -86,6 +90,8 @@ pub struct Demands {
     /// Notified for all the rest.
     pub of_upkeep: Signal,
     pub checkpoint: AtomicBool,
+    /// Space is short, so the next checkpoint must settle all of the backlog.
+    pub settle: AtomicBool,
     /// A commit would be refused as `Full`, unless sweeping, growth or a checkpoint makes room.
     pub reclaim: AtomicBool,
     pub reclaims_done: AtomicU64,

@@ -14,6 +14,8 @@ pub enum PageType {
     Node = 1,
     Bitmap = 2,
     BitmapDirectory = 3,
+    /// A node whose leaves may hold deletions.
+    BacklogNode = 4,
 }
 
 /// Completes a page's header. Returns the checksum, which covers all the page after it.
@@ -41,6 +43,11 @@ pub fn verify(page: &[u8], id: PageId, expected: u64, page_type: PageType) -> Re
     } else {
         Ok(())
     }
+}
+
+#[inline]
+pub fn is_in_backlog(page: &[u8]) -> bool {
+    page[TYPE_AT] == PageType::BacklogNode as u8
 }
 
 pub fn stated_checksum(page: &[u8]) -> u64 {

@@ -1,4 +1,4 @@
-//! Reading keys: the pending changes first, then the tree. A reader judges expiry by one moment, and
+//! Reading keys: the pending changes first, then the trees. A reader judges expiry by one moment, and
 //! gathers in its ticket whatever it saw that is not yet on disk.
 
 use std::borrow::Cow;
@@ -93,13 +93,13 @@ impl<'a> Reader<'a> {
                 cell
             }
             None => {
-                let root = version
-                    .as_ref()
-                    .map(|version| version.root_for(key))
-                    .or(self.view.map(|view| &view.data));
-                let tree =
-                    Tree { pager: &self.storage.pager, root: root.expect("it reads one or the other") };
-                let Some(cell) = tree.get(key, Fetch::Keep)? else { return Ok(Lookup::Absent) };
+                let pager = &self.storage.pager;
+                let stored = match (&version, self.view) {
+                    (Some(version), _) => version.get(pager, key, Fetch::Keep)?,
+                    (None, Some(view)) => Tree { pager, root: &view.data }.get(key, Fetch::Keep)?,
+                    (None, None) => unreachable!("it reads one or the other"),
+                };
+                let Some(cell) = stored else { return Ok(Lookup::Absent) };
                 cell
             }
         };

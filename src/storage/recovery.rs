@@ -167,7 +167,7 @@ impl Storage {
             self.log.take().end = mark;
             if self.redo(&group) >= self.pending_budget() * 3 / 4 {
                 rare!(CheckpointDuringReplay);
-                self.checkpoint()?;
+                self.checkpointer()?.run(Intent::Pause)?;
             }
             if self.time.uptime() >= reported + Duration::from_secs(1) {
                 reported = self.time.uptime();

@@ -2,7 +2,8 @@
 //!
 //! A checkpoint works in steps, and each reuses the pages that the one before replaced. So what must be
 //! set aside is a fixed reserve to work in, and a bound on how much the trees can grow. Only while
-//! snapshots or readers keep replaced pages alive do those count too.
+//! snapshots or readers keep replaced pages alive do those count too. While there is a backlog, the room
+//! for settling all of it is always kept, so a store that fills up can do without it.
 
 use std::sync::Arc;
 
@@ -23,9 +24,49 @@ struct TreeDemand {
     changes: u64,
     puts: u64,
     cell_bytes: u64,
+    /// What deletions would take in the backlog.
+    deletion_bytes: u64,
     extent_pages: u64,
     largest_cell: u32,
     longest_key: u32,
+}
+
+impl TreeDemand {
+    /// At least what settling all of a backlog asks of the data tree.
+    fn of_backlog(backlog: &Root, page_capacity: u64) -> Self {
+        Self {
+            changes: backlog.keys(),
+            puts: backlog.keys(),
+            cell_bytes: backlog.leaves * page_capacity,
+            largest_cell: backlog.largest_cell,
+            longest_key: backlog.longest_key,
+            ..Self::default()
+        }
+    }
+
+    /// What the same changes ask of the backlog, apart from their extents.
+    #[inline]
+    fn deferred(self) -> Self {
+        Self {
+            puts: self.changes,
+            cell_bytes: self.cell_bytes + self.deletion_bytes,
+            extent_pages: 0,
+            ..self
+        }
+    }
+
+    #[inline]
+    fn plus(self, other: &Self) -> Self {
+        Self {
+            changes: self.changes + other.changes,
+            puts: self.puts + other.puts,
+            cell_bytes: self.cell_bytes + other.cell_bytes,
+            deletion_bytes: self.deletion_bytes + other.deletion_bytes,
+            extent_pages: self.extent_pages + other.extent_pages,
+            largest_cell: self.largest_cell.max(other.largest_cell),
+            longest_key: self.longest_key.max(other.longest_key),
+        }
+    }
 }
 
 /// For the data tree, and for the metadata tree.
@@ -36,34 +77,28 @@ impl Demand {
     #[inline]
     pub fn add_entry(&mut self, entry: &Entry<'_>, header: &Header) {
         let tree = &mut self.0[usize::from(Span::is_system(entry.key))];
+        let mut size = entry.size();
         if entry.kind.is_deletion() {
+            size -= entry.body.len();
             // A range has two edges.
             tree.changes += 2;
-            return;
+            tree.deletion_bytes += (size + SLOT_BYTES) as u64;
+        } else {
+            if entry.body.len() > header.inline_threshold {
+                tree.extent_pages += ExtentList::most_pages(entry.body.len(), header.page_size);
+                size = size - entry.body.len() + MAX_LIST_BYTES;
+            }
+            tree.changes += 1;
+            tree.puts += 1;
+            tree.cell_bytes += (size + SLOT_BYTES) as u64;
         }
-        let mut size = entry.size();
-        if entry.body.len() > header.inline_threshold {
-            tree.extent_pages += ExtentList::most_pages(entry.body.len(), header.page_size);
-            size = size - entry.body.len() + MAX_LIST_BYTES;
-        }
-        tree.changes += 1;
-        tree.puts += 1;
-        tree.cell_bytes += (size + SLOT_BYTES) as u64;
         tree.largest_cell = tree.largest_cell.max(size as u32);
         tree.longest_key = tree.longest_key.max(entry.key.len() as u32);
     }
 
     #[inline]
-    pub fn plus(mut self, other: &Self) -> Self {
-        for (sum, other) in self.0.iter_mut().zip(&other.0) {
-            sum.changes += other.changes;
-            sum.puts += other.puts;
-            sum.cell_bytes += other.cell_bytes;
-            sum.extent_pages += other.extent_pages;
-            sum.largest_cell = sum.largest_cell.max(other.largest_cell);
-            sum.longest_key = sum.longest_key.max(other.longest_key);
-        }
-        self
+    pub fn plus(self, other: &Self) -> Self {
+        Self([0, 1].map(|tree| self.0[tree].plus(&other.0[tree])))
     }
 
     pub fn adds_data(&self) -> bool {
@@ -93,7 +128,15 @@ pub struct Room {
     /// Rises whenever it is measured anew.
     pub edition: u64,
     trees: [Root; 2],
+    backlog: Option<Backlog>,
     page_capacity: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Backlog {
+    root: Root,
+    /// What its changes will ask of the data tree.
+    owed: TreeDemand,
 }
 
 impl Room {
@@ -105,16 +148,19 @@ impl Room {
         let free = |kind| regions.of(kind).map(|pages| taken.count_absent(pages)).sum::<u64>();
         let snapshots = version.snapshots.iter().map(|(_, record)| record.generation);
         let spilled_bitmap = version.bitmap.most_pages().saturating_sub(free(RegionKind::Bitmap));
+        let page_capacity = (superblock.header.page_size - HEADER_BYTES) as u64;
+        let root = superblock.backlog;
         Self {
             free: free(RegionKind::Data) + free(RegionKind::Reserved),
             metadata_free: free(RegionKind::Metadata),
-            reserve: reserve_pages(superblock.data.level, spilled_bitmap),
+            reserve: reserve_pages(superblock.data.level.max(root.level), spilled_bitmap),
             pinned: snapshots.chain(long_readers.iter().map(|held| held.generation())).max(),
             pinning: false,
             readers: long_readers.len(),
             edition: 0,
             trees: [superblock.data, superblock.metadata],
-            page_capacity: (superblock.header.page_size - HEADER_BYTES) as u64,
+            backlog: root.top.map(|_| Backlog { root, owed: TreeDemand::of_backlog(&root, page_capacity) }),
+            page_capacity,
         }
     }
 
@@ -135,31 +181,89 @@ impl Room {
         metadata_pages.saturating_sub(self.metadata_free)
     }
 
-    /// The most pages of data that merging `demand` can take, and of that, the most for metadata.
+    /// Whether changes now go by way of the backlog.
+    #[inline]
+    pub fn has_backlog(&self) -> bool {
+        self.backlog.is_some()
+    }
+
+    /// The most pages of data that merging `demand` and settling all can take, and of that, the most for
+    /// metadata.
     #[inline]
     pub fn need(&self, demand: &Demand) -> (u64, u64) {
-        let [data, metadata] = [0, 1].map(|tree| self.growth(tree, demand).iter().sum::<u64>());
-        let spilled = self.spilled(metadata);
-        (data + spilled, spilled)
+        let [data, metadata] = &demand.0;
+        let growth = |root, demand| self.growth(root, demand).iter().sum::<u64>();
+        let for_data = match &self.backlog {
+            None => growth(&self.trees[0], data),
+            Some(backlog) => {
+                // Settling replaces pages of the backlog that no change falls in.
+                let replaced = if self.is_pinned() { backlog.root.leaves + backlog.root.branches } else { 0 };
+                let (deferred, settled) = (data.deferred(), backlog.owed.plus(data));
+                self.growth(&backlog.root, &deferred).iter().sum::<u64>()
+                    + self.growth(&self.trees[0], &settled).iter().sum::<u64>()
+                    + replaced
+            }
+        };
+        let spilled = self.spilled(growth(&self.trees[1], metadata));
+        (for_data + spilled, spilled)
     }
 
     /// A step of a checkpoint ends only between leaves. This is what it writes if all of `demand` falls in one.
     pub fn overshoot(&self, demand: &Demand) -> u64 {
-        let in_one_leaf = |tree: &TreeDemand| 4 * tree.cell_bytes / self.page_capacity + tree.extent_pages;
+        let in_one_leaf = |tree: &TreeDemand| {
+            let cells = if self.has_backlog() { tree.deferred() } else { *tree };
+            4 * cells.cell_bytes / self.page_capacity + tree.extent_pages
+        };
         self.need(demand).0.min(demand.0.iter().map(in_one_leaf).sum())
     }
 
-    /// Sets aside what `demand` can take.
+    /// Sets aside what `demand` can take if it goes straight to the trees.
     pub fn promise(&mut self, demand: &Demand) {
-        self.free = self.free.saturating_sub(self.need(demand).0);
-        let growth = [0, 1].map(|tree| self.growth(tree, demand));
-        self.metadata_free = self.metadata_free.saturating_sub(growth[1].iter().sum());
-        for ((root, demand), [leaves, branches, _]) in self.trees.iter_mut().zip(&demand.0).zip(growth) {
-            root.leaves += leaves;
-            root.branches += branches;
-            root.level += u8::from(branches > 0);
-            root.largest_cell = root.largest_cell.max(demand.largest_cell);
-            root.longest_key = root.longest_key.max(demand.longest_key);
+        self.trees[0] = self.set_aside(self.trees[0], &demand.0[0]);
+        self.promise_metadata(&demand.0[1]);
+    }
+
+    /// Sets aside what `demand` can take if users' keys go to the backlog.
+    pub fn promise_backlog(&mut self, demand: &Demand) {
+        let (Backlog { root, owed }, data) = (self.backlog.unwrap_or_default(), demand.0[0]);
+        let root = self.set_aside(root, &TreeDemand { extent_pages: data.extent_pages, ..data.deferred() });
+        self.backlog = Some(Backlog { root, owed: owed.plus(&TreeDemand { extent_pages: 0, ..data }) });
+        self.promise_metadata(&demand.0[1]);
+    }
+
+    /// Sets aside what settling all of the backlog can take. Commits are still reckoned to go through it,
+    /// as they will if a crash comes first.
+    pub fn promise_settling(&mut self) {
+        let Backlog { root, owed } = self.backlog.unwrap_or_default();
+        self.trees[0] = self.set_aside(self.trees[0], &owed);
+        self.backlog = Some(Backlog { root, owed: TreeDemand::default() });
+    }
+
+    /// Sets aside what a step of settling can take, which writes at most `pages`.
+    pub fn promise_step(&mut self, pages: u64) {
+        let pages = pages.min(self.need(&Demand::default()).0);
+        self.free = self.free.saturating_sub(pages);
+        self.trees[0].leaves += pages;
+    }
+
+    fn promise_metadata(&mut self, demand: &TreeDemand) {
+        let (pages, free) = (self.growth(&self.trees[1], demand).iter().sum(), self.free);
+        self.trees[1] = self.set_aside(self.trees[1], demand);
+        self.free = free.saturating_sub(self.spilled(pages));
+        self.metadata_free = self.metadata_free.saturating_sub(pages);
+    }
+
+    /// Takes what a tree can gain off the free pages, and returns the most that the tree can become.
+    fn set_aside(&mut self, root: Root, demand: &TreeDemand) -> Root {
+        let [leaves, branches, other] = self.growth(&root, demand);
+        self.free = self.free.saturating_sub(leaves + branches + other);
+        Root {
+            leaves: root.leaves + leaves,
+            branches: root.branches + branches,
+            level: root.level + u8::from(branches > 0),
+            largest_cell: root.largest_cell.max(demand.largest_cell),
+            longest_key: root.longest_key.max(demand.longest_key),
+            ..root
         }
     }
 
@@ -170,8 +274,7 @@ impl Room {
 
     /// Bounds on the pages gained by leaves, by branches, and otherwise.
     #[inline]
-    fn growth(&self, tree: usize, demand: &Demand) -> [u64; 3] {
-        let (root, demand) = (&self.trees[tree], &demand.0[tree]);
+    fn growth(&self, root: &Root, demand: &TreeDemand) -> [u64; 3] {
         let levels = u64::from(root.level);
         // A change replaces its page, and perhaps a neighbour, at every level.
         let replaced = if self.is_pinned() {

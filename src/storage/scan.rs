@@ -1,5 +1,5 @@
-//! Reading ranges: the tree, with the pending changes laid over it a window at a time. The caller holds a
-//! lock on the range, so its contents stay the same though checkpoints move them about.
+//! Reading ranges: the tree, with the backlog and the pending changes laid over it a window at a time. The
+//! caller holds a lock on the range, so its contents stay the same though checkpoints move them about.
 
 use std::sync::Arc;
 
@@ -73,7 +73,8 @@ impl Reader<'_> {
         let (mut start, mut end) = (span.start.to_vec(), span.end.to_vec());
         let mut most = FIRST_WINDOW;
         while start < end {
-            let (mut window, root, _version) = self.window(Span { start: &start, end: &end }, reverse, most);
+            let (mut window, root, _version) =
+                self.window(Span { start: &start, end: &end }, reverse, most)?;
             if !self.scan_window(&mut window, &root, reverse, &mut approach, &mut visit)? {
                 break;
             }
@@ -92,7 +93,12 @@ impl Reader<'_> {
     }
 
     /// The next window of `rest`, the tree below it, and what keeps that tree in place.
-    fn window(&mut self, rest: Span<'_>, reverse: bool, most: usize) -> (Window, Root, Option<Arc<Version>>) {
+    fn window(
+        &mut self,
+        rest: Span<'_>,
+        reverse: bool,
+        most: usize,
+    ) -> Result<(Window, Root, Option<Arc<Version>>)> {
         let (mut window, layers, root, version) = match self.view {
             Some(view) => {
                 (Window::new(rest, reverse, most), Vec::from_iter(view.unmerged.clone()), view.data, None)
@@ -117,7 +123,10 @@ impl Reader<'_> {
         for layer in layers {
             while !window.add(&layer) {}
         }
-        (window, root, version)
+        if let Some(version) = version.as_ref().filter(|version| version.has_backlog()) {
+            window.add_backlog(Tree { pager: &self.storage.pager, root: &version.superblock.backlog })?;
+        }
+        Ok((window, root, version))
     }
 
     /// Returns whether to go on.

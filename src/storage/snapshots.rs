@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use super::cell::{ChangeList, Entry, Kind};
-use super::checkpoint::{Checkpointer, Intent, keep_unmerged};
+use super::checkpoint::Intent;
+use super::checkpointer::Checkpointer;
 use super::draft::Draft;
 use super::pending::{Layer, Sorted};
 use super::span::Span;
 use super::tree::{Merge, Pages, Progress, Sharing};
-use super::{Event, Storage, View};
-use crate::format::{RegionKind, SnapshotRecord, Superblock};
+use super::version::needs_repair;
+use super::{Event, Storage, View, unmerged};
+use crate::format::{RegionKind, Root, SnapshotRecord, Superblock};
 use crate::model::limits::{MAX_SNAPSHOT_NAME_BYTES, MAX_SNAPSHOTS};
 use crate::model::{Error, ErrorKind, Quoted, Result, Revision, SnapshotInfo};
 use crate::sync::Unpoisoned;
@@ -60,8 +62,8 @@ impl Storage {
             |_| (),
             |draft, base| {
                 const PAGES_FOR_A_ROW: u64 = 4;
-                if base.unmerged.is_some() {
-                    return Err(Error::corrupt("the store has damaged pages; run \"jubectl repair\" first"));
+                if base.unmerged.is_some() || base.has_backlog() {
+                    return Err(needs_repair());
                 }
                 if draft.allocator.available(RegionKind::Snapshots) + self.state().room.spare()
                     < PAGES_FOR_A_ROW
@@ -104,13 +106,14 @@ impl Storage {
         let data = self.version().snapshot(name)?.data;
         let revision = Revision(checkpointer.run(Intent::Pause)?.0 + 1);
         let change = |superblock: &mut Superblock| {
-            superblock.data = data;
+            (superblock.data, superblock.backlog) = (data, Root::default());
             superblock.break_history(revision);
         };
         checkpointer.amend_with_empty_log(change, |draft, base| {
             let sharing = base.sharing_with_live(&self.pager);
-            sharing
-                .release_tree(&base.superblock.data, &mut |pages, born, key| draft.free(pages, born, key))?;
+            let mut free = |pages, born, key| draft.free(pages, born, key);
+            sharing.release_tree(&base.superblock.data, &mut free)?;
+            sharing.with_none().release_tree(&base.superblock.backlog, &mut free)?;
             // Retry tokens outlive a rollback, those that await a repair too.
             let mut tokens = ChangeList::default();
             for cell in base
@@ -121,7 +124,7 @@ impl Storage {
             {
                 tokens.push(&cell.entry());
             }
-            keep_unmerged(self, draft, tokens.bytes())
+            unmerged::keep(self, draft, &tokens)
         })?;
         // Watchers must learn that their history has ended.
         self.events.announce(Event::Synced { took: Default::default(), transactions: 0, bytes: 0 });

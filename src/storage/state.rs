@@ -31,6 +31,8 @@ pub struct State {
     pub checkpointing: bool,
     /// A commit has waited so long that the others must let it go first.
     pub yielding: bool,
+    /// Settling met a damaged page when it was last tried.
+    pub backlog_is_stuck: bool,
     /// What `active` and `group` are charged to the memory limit.
     pub charged: usize,
 }
@@ -76,6 +78,7 @@ impl State {
             gate: Gate::Open,
             checkpointing: false,
             yielding: false,
+            backlog_is_stuck: false,
             charged: 0,
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::alloc::Bitmap;
-use super::cell::{ChangeList, Entry};
+use super::cell::{ChangeList, Entry, OwnedCell};
 use super::extent::ExtentList;
 use super::pager::{Fetch, Pager};
 use super::pending::Layer;
@@ -46,10 +46,24 @@ impl Version {
         Ok(Self { superblock, bitmap, snapshots, unmerged })
     }
 
-    /// The tree in which `key` belongs.
     #[inline]
-    pub fn root_for(&self, key: &[u8]) -> &Root {
-        if Span::is_system(key) { &self.superblock.metadata } else { &self.superblock.data }
+    pub fn has_backlog(&self) -> bool {
+        self.superblock.backlog.top.is_some()
+    }
+
+    /// The record that the trees hold for `key`.
+    #[inline]
+    pub fn get(&self, pager: &Pager, key: &[u8], fetch: Fetch) -> Result<Option<OwnedCell>> {
+        let get = |root| Tree { pager, root }.get(key, fetch);
+        if Span::is_system(key) {
+            return get(&self.superblock.metadata);
+        }
+        if self.has_backlog()
+            && let Some(change) = get(&self.superblock.backlog)?
+        {
+            return Ok(Some(change).filter(|change| !change.cell().kind().is_deletion()));
+        }
+        get(&self.superblock.data)
     }
 
     pub fn snapshot(&self, name: &str) -> Result<&SnapshotRecord> {
@@ -92,12 +106,13 @@ pub struct View {
 }
 
 impl View {
-    /// Of a named snapshot, or of the version's own tree.
+    /// Of a named snapshot, or of the version's own tree, whose backlog must have been settled.
     pub fn new(version: Arc<Version>, snapshot: Option<&str>) -> Result<Self> {
         let superblock = &version.superblock;
         let (data, unmerged, floor, revision) =
             match snapshot.map(|name| version.snapshot(name)).transpose()? {
                 Some(record) => (record.data, None, record.revision_floor, record.revision),
+                None if version.has_backlog() => return Err(needs_repair()),
                 None => (
                     superblock.data,
                     version.unmerged.clone(),
@@ -132,6 +147,11 @@ impl Pin {
     pub fn version(&self) -> Option<Arc<Version>> {
         self.version.upgrade().filter(|_| self.holders.strong_count() > 0)
     }
+}
+
+/// For what cannot be done while damage keeps changes out of the data tree.
+pub fn needs_repair() -> Error {
+    Error::corrupt("the store has damaged pages; run \"jubectl repair\" first")
 }
 
 /// The bytes of an entry's value, wherever they are.

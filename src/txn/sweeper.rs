@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
 use super::locks::Claim;
+use crate::format::Superblock;
 use crate::model::{Durability, Mode, Result, successor};
 use crate::storage::cell::{Entry, Kind};
 use crate::storage::span::Span;
@@ -71,14 +72,21 @@ impl Sweeper {
             self.cursor = (!more).then(Vec::new);
             return Ok(());
         };
+        let Superblock { data, backlog, metadata, .. } = &version.superblock;
         self.is_last_batch = true;
-        for root in [&version.superblock.data, &version.superblock.metadata] {
-            self.is_last_batch = self.is_last_batch
-                && Tree { pager: &storage.pager, root }.scan_due(cursor, now_ms, &mut |cell| {
+        for root in [data, backlog, metadata] {
+            let enough = self.batch.len() + most;
+            self.is_last_batch &=
+                Tree { pager: &storage.pager, root }.scan_due(cursor, now_ms, &mut |cell| {
                     self.batch.push(cell.key().to_vec());
-                    Ok(self.batch.len() < most)
+                    Ok(self.batch.len() < enough)
                 })?;
         }
+        // Each tree has given its first keys, so the first of them all are among these.
+        self.batch.sort();
+        self.batch.dedup();
+        self.is_last_batch &= self.batch.len() <= most;
+        self.batch.truncate(most);
         self.offered += self.batch.len();
         *cursor = self.batch.last().map_or_else(Vec::new, |last| successor(last));
         Ok(())

@@ -5,7 +5,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::sweeper::{Sweep, Sweeper};
 use super::{Engine, Ticket};
-use crate::model::{ErrorKind, Result};
+use crate::model::{ErrorKind, Result, Revision};
+use crate::storage::checkpoint::Intent;
 
 const SECOND: Duration = Duration::from_secs(1);
 /// How long waiting commits are left alone when nothing else wakes them.
@@ -26,6 +27,9 @@ pub struct Upkeep {
     last_second: Duration,
     last_snapshot_attempt: Option<Duration>,
     blocked_since: Option<Duration>,
+    /// The last revision as of `last_second`, and the same if it had not moved for a second.
+    revision: Revision,
+    idle_at: Option<Revision>,
     warned_of_space: bool,
 }
 
@@ -39,6 +43,8 @@ impl Upkeep {
         if until(self.last_second, SECOND).is_zero() {
             self.last_second = now;
             storage.sample_rates();
+            let revision = storage.last_revision();
+            self.idle_at = (std::mem::replace(&mut self.revision, revision) == revision).then_some(revision);
             self.take_periodic_snapshot(engine, now);
         }
         if storage.demands.reclaim.load(SeqCst) {
@@ -53,6 +59,11 @@ impl Upkeep {
             }
             self.checkpoint(engine)?;
         } else if storage.demands.checkpoint.load(SeqCst) {
+            self.checkpoint(engine)?;
+        }
+        // Reads are quicker without a backlog, so it goes as soon as writers leave time for it.
+        let settles = storage.can_settle() && self.idle_at == Some(storage.last_revision());
+        if settles {
             self.checkpoint(engine)?;
         }
         // A starving commit needs a moment with nothing pending, which a sweep would never leave it.
@@ -74,6 +85,7 @@ impl Upkeep {
         let timers = [
             until(self.last_second, SECOND),
             if yielding { PATIENCE } else { until_sweep },
+            if settles { Duration::ZERO } else { SECOND },
             until(self.last_checkpoint, options.checkpoint_interval),
         ];
         Ok(timers
@@ -83,7 +95,7 @@ impl Upkeep {
 
     fn checkpoint(&mut self, engine: &Engine) -> Result<()> {
         let storage = &engine.storage;
-        storage.checkpoint()?;
+        storage.checkpointer()?.run(Intent::Routine)?;
         (self.last_checkpoint, self.blocked_since) = (storage.time.uptime(), None);
         if storage.free_percent() < GROW_BELOW_FREE_PERCENT {
             storage.grow_by_itself();
@@ -120,6 +132,7 @@ impl Upkeep {
             while self.sweep(engine)? != Sweep::Done {}
         }
         let size = storage.version().superblock.file_pages;
+        storage.demands.settle.store(true, SeqCst);
         self.checkpoint(engine)?;
         if storage.version().superblock.file_pages == size {
             storage.grow_by_itself();

@@ -22,7 +22,7 @@ use crate::storage::Storage;
 use crate::storage::alloc::Bitmap;
 use crate::storage::pager::Pager;
 use crate::storage::recovery::advise_repair;
-use crate::storage::version::{read_manifest, read_snapshots};
+use crate::storage::version::{needs_repair, read_manifest, read_snapshots};
 
 const REPORT_EVERY_KEYS: u64 = 256;
 
@@ -61,14 +61,17 @@ fn replace(path: &Path, options: &CompactOptions, progress: &mut dyn FnMut(u64, 
         Some(_) => Some(check_layout(&layout).and_then(|()| Header::plan(&layout, pager.header.identity))?),
         None => None,
     };
-    if !front.superblock.clean {
-        Storage::open(Arc::new(Careful(disk.clone())), Arc::new(SystemClock), Options::default())?.close()?;
+    if !front.superblock.clean || front.superblock.backlog.top.is_some() {
+        let storage =
+            Storage::open(Arc::new(Careful(disk.clone())), Arc::new(SystemClock), Options::default())?;
+        storage.checkpoint()?;
+        storage.close()?;
         front = open_pager(disk.clone())?.1;
     }
     let old = &front.superblock;
     manifest::check_features(&read_manifest(&pager, old).map_err(advise_repair)?, true)?;
-    if old.unmerged.is_some() {
-        return Err(advise_repair(Error::corrupt("the store has damaged pages")));
+    if old.unmerged.is_some() || old.backlog.top.is_some() {
+        return Err(needs_repair());
     }
 
     let shape = match resized {

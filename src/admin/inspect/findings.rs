@@ -15,6 +15,7 @@ pub fn in_full(key: &[u8]) -> String {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Owner {
     Live,
+    Backlog,
     Snapshot(String),
     Metadata,
     SnapshotTable,
@@ -27,7 +28,7 @@ impl Owner {
 
     pub fn region(&self) -> RegionKind {
         match self {
-            Self::Live | Self::Snapshot(_) => RegionKind::Data,
+            Self::Live | Self::Backlog | Self::Snapshot(_) => RegionKind::Data,
             Self::Metadata => RegionKind::Metadata,
             Self::SnapshotTable => RegionKind::Snapshots,
         }
@@ -48,7 +49,7 @@ impl Owner {
     pub fn key(&self, key: &[u8]) -> String {
         let key = in_full(key);
         match self {
-            Self::Live => format!("the key {key}"),
+            Self::Live | Self::Backlog => format!("the key {key}"),
             Self::Snapshot(name) => format!("the key {key} of the snapshot {}", Quoted(name.as_bytes())),
             Self::Metadata => format!("the store's own record {key}"),
             Self::SnapshotTable => format!("the snapshot {key}"),
@@ -61,6 +62,7 @@ impl fmt::Display for Owner {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Live => out.write_str("keys"),
+            Self::Backlog => out.write_str("recent changes to keys"),
             Self::Snapshot(name) => write!(out, "keys of the snapshot {}", Quoted(name.as_bytes())),
             Self::Metadata => out.write_str("retry tokens and other metadata"),
             Self::SnapshotTable => out.write_str("snapshots"),

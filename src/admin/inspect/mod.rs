@@ -19,9 +19,10 @@ use crate::format::{FIXED_PAGES, Front, Generation, PageRange, RegionKind, Root,
 use crate::model::{Error, Manifest, Result, Validation};
 use crate::storage::alloc::Bitmap;
 use crate::storage::extent::ExtentList;
-use crate::storage::page;
 use crate::storage::pager::Pager;
+use crate::storage::span::Span;
 use crate::storage::version::{read_manifest, read_unmerged};
+use crate::storage::{count_stored_keys, page};
 
 /// For the branches through which it is learnt what trees share.
 const CACHE_BYTES: u64 = 8 << 20;
@@ -72,10 +73,15 @@ impl<'a> Inspection<'a> {
         };
         check_tree(&mut walker, &Owner::SnapshotTable, &superblock.snapshots, newest);
         check_tree(&mut walker, &Owner::Live, &superblock.data, newest);
+        check_tree(&mut walker, &Owner::Backlog, &superblock.backlog, newest);
         let mut inspection = Self { walker, manifest, bitmap: None, checked_snapshots: 0 };
         inspection.check_new_snapshots();
 
         let walker = &mut inspection.walker;
+        if superblock.backlog.top.is_some() {
+            // Where damage hides the answer, the keys of the sound leaves must do.
+            walker.keys = count_stored_keys(pager, superblock, Span::USER, || true).unwrap_or(walker.keys);
+        }
         check_unmerged(superblock, walker);
         match bitmap.and_then(|bitmap| check_bitmap(&bitmap, superblock, walker).map(|()| bitmap)) {
             Ok(bitmap) => inspection.bitmap = Some(bitmap),

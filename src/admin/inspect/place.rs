@@ -50,6 +50,8 @@ impl<'a> Place<'a> {
         let (first, last) = (node.key(0), node.key(node.count() - 1));
         let problem = if !node.cells().map(Cell::key).is_sorted_by(|left, right| left < right) {
             "its keys are out of order"
+        } else if page::is_in_backlog(node.bytes()) != (*self.owner == Owner::Backlog) {
+            "it belongs to another tree"
         } else if first < self.separator
             || last >= self.span.end
             || self.level == 0 && first < self.span.start

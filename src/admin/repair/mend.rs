@@ -7,6 +7,7 @@ use crate::admin::inspect::{Harm, Inspection, Owner, Place};
 use crate::format::{PageId, Root};
 use crate::model::Result;
 use crate::storage::alloc::Bits;
+use crate::storage::cell::{Entry, Kind};
 use crate::storage::draft::Draft;
 use crate::storage::pager::{Fetch, Pager};
 use crate::storage::tree::{Builder, Pages};
@@ -85,8 +86,15 @@ impl Damage {
         builder.begin_leaf(separator);
         for (index, cell) in node.cells().enumerate() {
             let is_damaged = self.records.contains(&(owner.clone(), reference.page, index));
-            if !is_damaged && !cell.entry().is_expired(self.expired_by) {
+            let entry = cell.entry();
+            if !is_damaged && !entry.is_expired(self.expired_by) {
                 builder.push_cell(cell)?;
+            } else if *owner == Owner::Backlog {
+                // Otherwise the value that it replaced would come back.
+                builder.push_entry(Entry {
+                    revision: entry.revision,
+                    ..Entry::new(entry.key, Kind::Deleted, &[])
+                })?;
             }
         }
         Ok(())

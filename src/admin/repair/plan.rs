@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Repair;
 use super::log::Cut;
 use super::mend::Damage;
-use crate::admin::inspect::{Harm, Hole, Inspection};
+use crate::admin::inspect::{Harm, Hole, Inspection, Owner};
 use crate::format::{Front, RegionKind, Soundness};
 use crate::storage::version::MANIFEST_KEY;
 use crate::storage::wal::{Ending, Survey};
@@ -39,6 +39,11 @@ pub fn describe(
             }
             Harm::Subtree(hole) => match loss_in(hole, damage, inspection.manifest.is_none()) {
                 None => steps.push(format!("rebuild the index of {keys}: {problem}")),
+                Some(loss) if hole.owner == Owner::Backlog => {
+                    losses.push(format!(
+                        "{keys} ({loss}), which leaves those keys as they were before: {problem}"
+                    ));
+                }
                 Some(loss) => losses.push(format!("{keys} ({loss}): {problem}")),
             },
         }

@@ -38,6 +38,9 @@ pub fn rebuild(
         draft.superblock.metadata = count(&mut walker, &mut draft, &Owner::Metadata, &metadata)?;
         let data = damage.mend(pager, &mut draft, &Owner::Live, &superblock.data)?;
         draft.superblock.data = count(&mut walker, &mut draft, &Owner::Live, &data)?;
+        let backlog =
+            draft.in_backlog(|draft| damage.mend(pager, draft, &Owner::Backlog, &superblock.backlog))?;
+        draft.superblock.backlog = count(&mut walker, &mut draft, &Owner::Backlog, &backlog)?;
         snapshots.sort_by_key(|(_, record)| record.generation);
         for (name, record) in &mut snapshots {
             // A snapshot holds no page of a later generation than its own.

@@ -21,6 +21,7 @@ pub struct Piece {
     pub reference: Reference,
     pub level: u8,
     pub is_vouched_for: bool,
+    is_in_backlog: bool,
     first: Vec<u8>,
     last: Vec<u8>,
 }
@@ -155,6 +156,7 @@ impl<'h> Search<'h> {
         // The leftmost branch of a tree may begin with an empty separator.
         let is_leftmost = piece.first.is_empty() && span.start <= hole.owner.span().start;
         piece.level < hole.level
+            && piece.is_in_backlog == (hole.owner == Owner::Backlog)
             && piece.reference.generation <= hole.reference.generation
             && span.contains(&piece.last)
             && (is_leftmost || span.contains(&piece.first))
@@ -219,6 +221,7 @@ impl Piece {
             edge = child;
         }
         let (first, last) = (node.key(0).to_vec(), edge.key(edge.count() - 1).to_vec());
-        Some(Self { reference, level, is_vouched_for: false, first, last })
+        let is_in_backlog = page::is_in_backlog(node.bytes());
+        Some(Self { reference, level, is_vouched_for: false, is_in_backlog, first, last })
     }
 }

@@ -1,10 +1,11 @@
-//! A copy of the pending changes in the next stretch of a scan, so that no lock is held while the tree
-//! is read.
+//! A copy of the changes that lie above the tree in the next stretch of a scan, so that no lock is held
+//! while the tree is read.
 
 use super::layer::Layer;
-use crate::model::{Revision, successor};
-use crate::storage::cell::{ChangeList, Entry};
+use crate::model::{Result, Revision, successor};
+use crate::storage::cell::{Cell, ChangeList, Entry};
 use crate::storage::span::{Span, SpanMap};
+use crate::storage::tree::Tree;
 use crate::sync::Unpoisoned;
 
 const MAX_BYTES_PER_LAYER: usize = 256 << 10;
@@ -75,6 +76,21 @@ impl Window {
             self.stop_before(range);
         }
         true
+    }
+
+    pub fn add_backlog(&mut self, backlog: Tree<'_>) -> Result<()> {
+        let (start, end, mut left) = (self.start.clone(), self.end.clone(), self.most);
+        let reverse = self.reverse;
+        let mut take = |cell: Cell<'_>| {
+            let Some(fewer) = left.checked_sub(1) else {
+                self.stop_before(Span { start: cell.key(), end: &successor(cell.key()) });
+                return Ok(false);
+            };
+            self.cells.push(&cell.entry());
+            left = fewer;
+            Ok(true)
+        };
+        backlog.scan(Span { start: &start, end: &end }, reverse, &mut take).map(drop)
     }
 
     /// Its span, the deleted ranges, and the latest change of each key that is not in a later one of them, in the

@@ -102,7 +102,7 @@ impl<'p, P: Pages> Builder<'p, P> {
     #[inline]
     pub fn push_new(&mut self, cell: Cell<'_>) -> Result<()> {
         let threshold = self.pages.header().inline_threshold;
-        if cell.bytes().len() > threshold && cell.entry().body.len() > threshold {
+        if cell.bytes().len() > threshold && !cell.kind().is_large() && cell.entry().body.len() > threshold {
             return self.push_entry(cell.entry());
         }
         self.note_size(cell.key().len(), cell.bytes().len());

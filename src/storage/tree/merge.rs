@@ -16,6 +16,29 @@ pub trait Changes {
     fn deleted(&self) -> &SpanMap<Revision>;
 }
 
+/// Deleted ranges alone.
+pub struct Ranges<'a>(pub &'a SpanMap<Revision>);
+
+impl Changes for Ranges<'_> {
+    fn cell(&self, _: usize) -> Option<Cell<'_>> {
+        None
+    }
+
+    fn deleted(&self) -> &SpanMap<Revision> {
+        self.0
+    }
+}
+
+/// What kind of tree is merged into.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    Records,
+    /// It keeps deletions, which hide the records of the data tree.
+    Backlog,
+    /// The backlog, whose cells have moved to the data tree and taken their extents along.
+    SettledBacklog,
+}
+
 /// How far a merge has got, so that another can take over.
 #[derive(Default)]
 pub struct Progress {
@@ -30,6 +53,7 @@ pub struct Progress {
 pub struct Merge<'a, P, C> {
     builder: Builder<'a, P>,
     sharing: &'a Sharing<'a>,
+    target: Target,
     changes: &'a C,
     progress: &'a mut Progress,
     /// Pages up to this generation may not be freed by replacing them, so they are not merged with.
@@ -53,6 +77,7 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
         Self {
             builder,
             sharing,
+            target: Target::Records,
             changes,
             progress,
             pinned,
@@ -61,6 +86,10 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             merged_a_leaf: false,
             stopped: false,
         }
+    }
+
+    pub fn into(self, target: Target) -> Self {
+        Self { target, ..self }
     }
 
     /// Merges the changes within `keys` into `root`, until the pages are spent. Returns whether all are in.
@@ -150,6 +179,7 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             if found == Ok(kept_from) {
                 if node.cell(at).entry().revision >= change.entry().revision {
                     rare!(ChangeMergedTwice);
+                    self.extents_of(change, true)?;
                     continue;
                 }
                 self.discard(node.cell(at))?;
@@ -182,9 +212,13 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
 
     #[inline]
     fn insert(&mut self, change: Cell<'_>) -> Result<()> {
-        if change.kind().is_deletion() || self.in_later_deleted_range(change) {
+        if change.kind().is_deletion() && self.target != Target::Backlog
+            || self.in_later_deleted_range(change)
+        {
             return Ok(());
         }
+        // A change that comes from the backlog has its extents already.
+        self.builder.root.extent_pages += self.extents_of(change, false)?;
         self.builder.push_new(change)
     }
 
@@ -194,13 +228,23 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
     }
 
     fn discard(&mut self, old: Cell<'_>) -> Result<()> {
-        if old.kind().is_large() {
-            let pages = self
-                .sharing
-                .release_value(old, &mut |pages, born, key| self.builder.pages.free(pages, born, key))?;
-            self.builder.root.extent_pages = self.builder.root.extent_pages.saturating_sub(pages);
-        }
+        let pages = self.extents_of(old, self.target != Target::SettledBacklog)?;
+        self.builder.root.extent_pages = self.builder.root.extent_pages.saturating_sub(pages);
         Ok(())
+    }
+
+    /// Counts the pages of a cell's extents, and `frees` those that no other tree shares.
+    #[inline]
+    fn extents_of(&mut self, cell: Cell<'_>, frees: bool) -> Result<u64> {
+        if !cell.kind().is_large() {
+            return Ok(0);
+        }
+        rare!(LargeValueSettled if !frees);
+        self.sharing.release_value(cell, &mut |pages, born, key| {
+            if frees {
+                self.builder.pages.free(pages, born, key);
+            }
+        })
     }
 
     #[inline]

@@ -9,7 +9,7 @@ mod read;
 mod sharing;
 
 pub use builder::{Builder, Pages};
-pub use merge::{Changes, Merge, Progress};
+pub use merge::{Changes, Merge, Progress, Ranges, Target};
 pub use node::{Node, SLOT_BYTES};
 pub use read::Tree;
-pub use sharing::Sharing;
+pub use sharing::{Sharing, unless_damaged};

@@ -13,7 +13,7 @@ use crate::format::bytes::{Put, Reader};
 use crate::format::{Header, Reference};
 use crate::model::Result;
 use crate::model::limits::MAX_KEY_BYTES;
-use crate::storage::cell::Cell;
+use crate::storage::cell::{Cell, Kind};
 use crate::storage::extent::MAX_LIST_BYTES;
 use crate::storage::page::{self, FIELDS_AT, HEADER_BYTES, PageType};
 use crate::storage::span::Span;
@@ -29,7 +29,8 @@ pub struct Node<B = Arc<[u8]>>(B);
 
 impl Node {
     pub fn check(page: &[u8], reference: &Reference, header: &Header) -> Result<()> {
-        page::verify(page, reference.page, reference.checksum, PageType::Node)?;
+        let page_type = if page::is_in_backlog(page) { PageType::BacklogNode } else { PageType::Node };
+        page::verify(page, reference.page, reference.checksum, page_type)?;
         check_cells(page, header).ok_or_else(|| page::damaged(reference.page, "its cells are malformed"))
     }
 
@@ -195,8 +196,13 @@ fn check_cells(page: &[u8], header: &Header) -> Option<()> {
         let cell = page.get(cell_range(page, count, index))?;
         let key_len = if page[LEVEL_AT] == 0 {
             let entry = Cell::check(cell)?;
-            let most = if entry.kind.is_large() { MAX_LIST_BYTES } else { header.inline_threshold };
-            (!entry.kind.is_deletion() && entry.body.len() <= most).then_some(entry.key.len())?
+            let most = match entry.kind {
+                Kind::Bytes | Kind::String | Kind::Int => header.inline_threshold,
+                Kind::LargeBytes | Kind::LargeString => MAX_LIST_BYTES,
+                Kind::Deleted | Kind::Expired if page::is_in_backlog(page) => 0,
+                Kind::Deleted | Kind::Expired | Kind::RangeDeleted => return None,
+            };
+            (entry.body.len() <= most).then_some(entry.key.len())?
         } else {
             let len = usize::from(Reader(cell).u16()?);
             (len <= MAX_KEY_BYTES && cell.len() == 2 + len + Reference::BYTES).then_some(len)?

@@ -110,8 +110,29 @@ impl Tree<'_> {
         Ok(true)
     }
 
+    /// Where in key order the keys of `span` stand, in a tree of users' keys.
+    pub fn ranks(&self, span: Span<'_>) -> Result<std::ops::Range<u64>> {
+        let start = if span.start.is_empty() { 0 } else { self.rank(span.start)? };
+        Ok(start..if span.end >= Span::USER.end { self.root.keys() } else { self.rank(span.end)? })
+    }
+
+    /// The cell that has `rank` keys before it.
+    pub fn at_rank(&self, mut rank: u64) -> Result<Option<OwnedCell>> {
+        let Some(mut reference) = self.root.top else { return Ok(None) };
+        for level in (1..=self.root.level).rev() {
+            let branch = self.pager.node(&reference, level, Fetch::Keep)?;
+            for index in 0..branch.count() {
+                reference = branch.child(index);
+                let Some(beyond) = rank.checked_sub(reference.keys) else { break };
+                rank = beyond;
+            }
+        }
+        let leaf = self.pager.node(&reference, 0, Fetch::InPassing)?;
+        Ok(leaf.cells().nth(rank as usize).map(OwnedCell::from))
+    }
+
     /// How many keys are less than `bound`.
-    pub fn rank(&self, bound: &[u8]) -> Result<u64> {
+    fn rank(&self, bound: &[u8]) -> Result<u64> {
         let Some(mut reference) = self.root.top else { return Ok(0) };
         let mut before = 0_u64;
         for level in (1..=self.root.level).rev() {

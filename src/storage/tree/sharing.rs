@@ -25,6 +25,11 @@ impl<'a> Sharing<'a> {
         Self { pager, roots }
     }
 
+    /// For a tree that shares nothing.
+    pub fn with_none(&self) -> Self {
+        Self::new(self.pager, [])
+    }
+
     /// No page born after this is shared.
     pub fn newest(&self) -> Option<Generation> {
         self.roots.first().map(|(generation, _)| *generation)
