@@ -41,7 +41,8 @@ impl fmt::Display for Quoted<'_> {
 
 /// The keys from a start up to, and without, an end.
 ///
-/// Rust's ranges of strings convert into it: `"a".."b"`, `"a"..`, `..="b"`, `..`.
+/// Rust's ranges of strings convert into it: `"a".."b"`, `"a"..`, `..="b"`, `..`. They mean what they
+/// mean in Rust, so one that ends before `""` holds no key.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct KeyRange {
     start: Vec<u8>,
@@ -101,11 +102,16 @@ impl KeyRange {
         let end = [self.end(), other.end()].into_iter().filter(|end| !end.is_empty()).min();
         Self::new(self.start().max(other.start()), end.unwrap_or_default())
     }
+
+    /// As `new`, but an empty end is not open: deleting `..cursor` must not take every key.
+    fn ending_before(start: &str, end: &str) -> Self {
+        if end.is_empty() { Self::new("\0", "\0") } else { Self::new(start, end) }
+    }
 }
 
 impl<S: AsRef<str>> From<ops::Range<S>> for KeyRange {
     fn from(range: ops::Range<S>) -> Self {
-        Self::new(range.start.as_ref(), range.end.as_ref())
+        Self::ending_before(range.start.as_ref(), range.end.as_ref())
     }
 }
 
@@ -123,7 +129,7 @@ impl<S: AsRef<str>> From<ops::RangeFrom<S>> for KeyRange {
 
 impl<S: AsRef<str>> From<ops::RangeTo<S>> for KeyRange {
     fn from(range: ops::RangeTo<S>) -> Self {
-        Self::new("", range.end.as_ref())
+        Self::ending_before("", range.end.as_ref())
     }
 }
 

@@ -21,7 +21,7 @@ fn keys(scan: Scan<'_>) -> Vec<String> {
 fn every_way_to_name_a_range_scans_both_ways() {
     on_both(|db| {
         fill(db);
-        let ranges: [(KeyRange, &[&str]); 10] = [
+        let ranges: [(KeyRange, &[&str]); 13] = [
             ((..).into(), &KEYS),
             (("a\0".."b").into(), &KEYS[1..3]),
             (("ab"..="z").into(), &KEYS[2..5]),
@@ -29,6 +29,9 @@ fn every_way_to_name_a_range_scans_both_ways() {
             ((.."ab").into(), &KEYS[..2]),
             ((..="a").into(), &KEYS[..1]),
             (("z".."a").into(), &[]),
+            (("a".."").into(), &[]),
+            ((.."").into(), &[]),
+            ((..="").into(), &[]),
             (KeyRange::prefix("a"), &KEYS[..3]),
             (KeyRange::key("a"), &KEYS[..1]),
             (KeyRange::new([0xC3], [0xFF, 0xFF]), &KEYS[5..]),
@@ -38,6 +41,7 @@ fn every_way_to_name_a_range_scans_both_ways() {
             assert!(keys(db.scan(&range).reverse()).iter().eq(expected.iter().rev()), "{range:?}");
             assert_eq!(keys(db.begin().scan(&range)), expected);
         }
+        assert_eq!((db.del_range(..""), db.del_range("a".."")), (Ok(0), Ok(0)));
         assert_eq!(keys(db.scan(..).reverse().limit(2)), ["é", "z"]);
         assert!(db.scan(..).limit(0).next().is_none());
     });
