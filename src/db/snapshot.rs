@@ -55,19 +55,20 @@ impl Snapshot {
         Scan::new(self.source.clone(), range.into(), None)
     }
 
-    /// Writes a checksummed copy of every key to `out`, from which a restore can make a new store,
-    /// and returns their number. `progress` is told from time to time how many are done.
-    pub fn backup(&self, out: impl Write, mut progress: impl FnMut(u64)) -> Result<u64> {
+    /// Writes a checksummed copy of every key to `out`, from which [`restore`](crate::admin::restore)
+    /// can make a new store, and returns their number. `progress` is told from time to time how
+    /// many are done, and of what total.
+    pub fn backup(&self, out: impl Write, mut progress: impl FnMut(u64, u64)) -> Result<u64> {
         const KEYS_PER_REPORT: u64 = 256;
         let mut backup = BackupWriter::new(out, self.revision, self.keys)?;
         self.scan(..).visit(|row| {
             backup.push(row.key, whole_record(row)?)?;
             if backup.keys() % KEYS_PER_REPORT == 0 {
-                progress(backup.keys());
+                progress(backup.keys(), self.keys);
             }
             Ok::<_, Error>(())
         })?;
-        backup.finish().inspect(|&keys| progress(keys))
+        backup.finish().inspect(|&keys| progress(keys, self.keys))
     }
 }
 

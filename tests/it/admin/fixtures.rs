@@ -117,7 +117,7 @@ fn regenerate_fixtures() {
         last_changes(store);
         pack("killed.jube.gz", &specimen.bytes());
         let mut backup = Vec::new();
-        store.snapshot().unwrap().backup(&mut backup, |_| ()).unwrap();
+        store.snapshot().unwrap().backup(&mut backup, |_, _| ()).unwrap();
         pack("backup.gz", &backup);
     });
     pack("clean.jube.gz", &specimen.bytes());

@@ -9,7 +9,7 @@ use super::specimen::{KEYS, MIB, Specimen, contents, key, values};
 
 fn backup_of(specimen: &Specimen) -> Vec<u8> {
     let mut backup = Vec::new();
-    specimen.with(|store| store.snapshot().unwrap().backup(&mut backup, |_| ()).unwrap());
+    specimen.with(|store| store.snapshot().unwrap().backup(&mut backup, |_, _| ()).unwrap());
     backup
 }
 

@@ -83,11 +83,11 @@ fn a_backup_holds_its_snapshot_and_reports_a_failed_write() {
     on_both(|db| {
         overwrite_all(db, 0);
         let snapshot = db.snapshot().unwrap();
-        let (mut first, mut second, mut done) = (Vec::new(), Vec::new(), 0);
-        assert_eq!(snapshot.backup(&mut first, |keys| done = keys), Ok(100));
+        let (mut first, mut second, mut done) = (Vec::new(), Vec::new(), (0, 0));
+        assert_eq!(snapshot.backup(&mut first, |keys, total| done = (keys, total)), Ok(100));
         overwrite_all(db, 1);
-        assert_eq!((snapshot.backup(&mut second, |_| {}), done), (Ok(100), 100));
+        assert_eq!((snapshot.backup(&mut second, |_, _| {}), done), (Ok(100), (100, 100)));
         assert!(first == second && (300_000..310_000).contains(&first.len()));
-        assert_eq!(kind(snapshot.backup(&mut second[1..], |_| {})), Some(ErrorKind::Io));
+        assert_eq!(kind(snapshot.backup(&mut second[1..], |_, _| {})), Some(ErrorKind::Io));
     });
 }

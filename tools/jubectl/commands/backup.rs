@@ -36,7 +36,7 @@ impl Backup {
                 || self.source.open(db),
                 out,
                 |snapshot, sink, progress| {
-                    Ok(snapshot.backup(sink, |done| progress.set(done, snapshot.keys()))?)
+                    Ok(snapshot.backup(sink, |done, total| progress.set(done, total))?)
                 },
             )
         })
