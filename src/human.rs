@@ -1,4 +1,5 @@
 //! Sizes and durations as people write them, for flags and settings. What is ambiguous is refused.
+//! It is for the two programs, and no part of the library's stable API.
 
 use std::time::Duration;
 

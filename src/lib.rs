@@ -1,4 +1,32 @@
-//! Jube: a transactional key-value store in one preallocated file.
+//! Jube: a transactional key-value store in one preallocated file, for state that must not be lost.
+//!
+//! ```
+//! # let folder = tempfile::tempdir()?;
+//! # let path = folder.path().join("bank.jube");
+//! use jube::{Store, Txn};
+//!
+//! let store = Store::open(path)?;
+//! store.set("alice", 100)?;
+//! // All or nothing, and on disk when it returns.
+//! store.run(Txn::new().assert_int("alice", 30..).add("alice", -30).add("bob", 30))?;
+//! assert_eq!(store.get("bob")?, Some(30.into()));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! | To | Use |
+//! |---|---|
+//! | open a file in this process | [`Store`], with [`Options`] |
+//! | reach a server | `Client`, with `ClientOptions` |
+//! | read, write, scan and watch, through either | [`Db`] |
+//! | assert and write in one step | [`Txn`], which gives a [`Reply`] |
+//! | read, decide in your own code, and write | [`Db::transact`], which lends a [`Transaction`] |
+//! | read one unchanging state, or back it up | [`Snapshot`] |
+//! | validate, repair, restore or compact a file | [`admin`] |
+//! | tell failures apart | [`Error::kind`] |
+//!
+//! With `default-features = false` there is only the embedded store. The feature `client` adds `Client`,
+//! and `tls` lets it use TLS. `server` and `cli` build the programs `jubed` and `jubectl`.
+
 #[macro_use]
 mod probe;
 
