@@ -60,7 +60,7 @@ pub struct Token<'a> {
     pub scope: &'a [u8],
     pub bytes: &'a [u8],
     pub sequence: u64,
-    /// An earlier copy may still be on its way, so a refusal has to be remembered like a commit.
+    /// Another copy may yet arrive, so a refusal has to be remembered like a commit.
     pub resent: bool,
 }
 
