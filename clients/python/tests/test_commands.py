@@ -40,6 +40,22 @@ def test_everyday_calls(db):
     assert {"name", "bytes", "used_bytes"} == set(db.info()["regions"][0])
 
 
+def test_the_manifest_shows_growth(start_server, connect):
+    client = connect(start_server().addr)
+
+    def length():
+        return sum(region["length"] for region in client.manifest()["regions"])
+
+    manifest = client.manifest()
+    assert (manifest["format_major"], manifest["page_size"], length()) == (1, 4096, 64 << 20)
+    assert manifest["features"]
+    assert {feature["need"] for feature in manifest["features"]} <= {"read", "write", "optional"}
+    client.grow(80 << 20)
+    assert length() == client.info()["file_bytes"] == 80 << 20
+    with pytest.raises(jube.BadRequest, match="cannot grow"):
+        client.grow(64 << 20)
+
+
 def test_expiry(db):
     def seconds_left():
         return round(db.record("k").expires_at_ms / 1000 - time.time(), -3)
@@ -142,6 +158,7 @@ def test_the_servers_limits_are_errors_that_leave_the_client_working(start_serve
         (lambda db: db.set("k", 1, ttl=1, keep_ttl=True), ValueError, "only one"),
         (lambda db: db.set("k", 1, flags=-1), ValueError, "flags"),
         (lambda db: db.add("k", 0.5), TypeError, "delta"),
+        (lambda db: db.grow("1GiB"), TypeError, "size"),
         (lambda db: db.scan(limit=-1), ValueError, "limit"),
         (lambda db: db.scan(prefix=b"k"), TypeError, "prefix"),
         (lambda db: db.delete_range(prefix=""), ValueError, "needs a prefix"),

@@ -144,6 +144,10 @@ class Db(Source, Resource):
         """The store's present state and counts, by the names of `InfoResponse` in the schema."""
         return dict(await self._call(Command(Table("InfoRequest", {}), "InfoResponse")))
 
+    async def manifest(self) -> dict[str, Any]:
+        """What the file says about itself, by the names of `ManifestResponse` in the schema."""
+        return dict(await self._call(Command(Table("ManifestRequest", {}), "ManifestResponse")))
+
     async def validate(self) -> dict[str, Any]:
         """Checks the whole store while commits go on. Damage is no error: it is listed under "faults"."""
         return dict(await self._call(Command(Table("ValidateRequest", {}), "ValidateResponse", slow=True)))
@@ -151,6 +155,11 @@ class Db(Source, Resource):
     async def checkpoint(self) -> int:
         """Merges every commit so far into the tree, and returns the revision reached."""
         return int((await self._call(Command(Table("CheckpointRequest", {}), slow=True)))["revision"])
+
+    async def grow(self, size: int) -> None:
+        """Enlarges the file to `size` bytes."""
+        request = Table("GrowRequest", {"Size": integer("size", size, UINT64)})
+        await self._call(Command(request, writes=True, slow=True))
 
     async def create_snapshot(self, name: str) -> int:
         """Keeps the present state under a name, across restarts, and returns its revision."""

@@ -54,6 +54,7 @@ _CHANGES: dict[int, ChangeKind] = {
     wire.ChangeKind.Expired: "expired",
     wire.ChangeKind.RangeDeleted: "range_deleted",
 }
+_NEEDS = {number: name.lower() for number, name in _names(wire.FeatureNeed).items()}
 _NOT_A_FIELD = re.compile(r"_.*|Init|GetRootAs.*|.*BufferHasIdentifier|.+(Length|IsNone)")
 
 
@@ -150,7 +151,7 @@ def _plain(content: Any) -> Any:
         return content.decode()
     if content is None or isinstance(content, int | float):
         return content
-    fields = {}
+    fields: dict[str, Any] = {}
     for field in vars(type(content)):
         if not _NOT_A_FIELD.fullmatch(field):
             name = re.sub(r"\B(?=[A-Z])", "_", field).lower()
@@ -158,4 +159,6 @@ def _plain(content: Any) -> Any:
                 fields[name] = list(map(_plain, _vector(content, field)))
             else:
                 fields[name] = _plain(getattr(content, field)())
+    if isinstance(content, wire.Feature):
+        fields["need"] = _NEEDS.get(fields["need"], "read")  # The strictest, for one that is unknown here.
     return fields
