@@ -5,14 +5,12 @@ from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[3]
 
 
-@pytest.mark.parametrize(
-    "page", [PACKAGE / "README.md", PACKAGE.parents[1] / "docs/python.md"], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", ["README.md", "clients/python/README.md", "docs/python.md"])
 def test_the_examples_run(db, page):
-    text, scope = page.read_text(), {"__name__": "__main__"}
+    text, scope = (ROOT / page).read_text(), {"__name__": "__main__"}
     blocks = list(re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
     assert blocks
     for block in blocks:
