@@ -39,7 +39,7 @@ class Configured:
             timeout: How long a call waits for its answer, reconnecting included. Calls whose work grows
                 with the store, such as `checkpoint`, wait while the connection lasts.
             retry: Whether to reconnect and resend. Writes then carry retry tokens, so that none commits
-            twice.
+                twice.
             max_connections: How many calls run at once. Others wait their turn, for up to `timeout`.
         """
         if max_connections not in range(1, 65536):
