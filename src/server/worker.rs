@@ -1,6 +1,7 @@
 //! A worker: one epoll, and rounds in which every connection that can go on gets one bounded turn.
 //!
-//! The commits of a whole round ask for one sync.
+//! The commits of a whole round ask for one sync, and its small replies leave together at the end, so that
+//! a client with many connections is woken once.
 
 use std::io;
 use std::sync::Arc;
@@ -28,6 +29,10 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// After this many turns for one connection alone, the worker syncs that connection's commits itself.
 const LONE_TURNS: u32 = 16;
+
+/// Going to sleep and being woken costs about this much, some of it on the client's side. A worker whose
+/// work comes at shorter intervals looks for it instead.
+const WAKING_TIME: Duration = Duration::from_micros(50);
 
 pub enum Order {
     Serve(Stream),
@@ -65,10 +70,13 @@ pub struct Worker {
     seats: Slab<Seat>,
     /// Slots, of which some may have been vacated since.
     ready: Vec<usize>,
+    replying: Vec<usize>,
     awaiting_engine: Vec<usize>,
     engine_events_seen: u64,
     /// The slot that was served last, and for how many turns in a row.
     streak: (usize, u32),
+    /// Whether the last wait was a short one.
+    is_busy: bool,
     next_tick: Instant,
 }
 
@@ -85,9 +93,11 @@ impl Worker {
             scratch: vec![0; READ_BYTES].into(),
             seats: Slab::new(),
             ready: Vec::new(),
+            replying: Vec::new(),
             awaiting_engine: Vec::new(),
             engine_events_seen: 0,
             streak: (0, 0),
+            is_busy: false,
             next_tick: Instant::now(),
         };
         Ok((worker, WorkerHandle { orders: sender, doorbell }))
@@ -105,9 +115,7 @@ impl Worker {
                 self.heed_engine();
                 self.serve_round(&mut round);
             }
-            if let Some(ticket) = self.context.unsynced.take() {
-                self.context.shared.store.engine().request_sync(ticket);
-            }
+            self.request_sync();
         }
         if !self.seats.is_empty() {
             warn!("gave up on {} connections that had not taken their replies", self.seats.len());
@@ -118,23 +126,23 @@ impl Worker {
         (self.context.stopping).is_some_and(|since| self.seats.is_empty() || since.elapsed() > STOP_TIMEOUT)
     }
 
-    /// Sleeps until there is something to do, and marks the connections concerned as ready.
+    fn request_sync(&mut self) {
+        if let Some(ticket) = self.context.unsynced.take() {
+            self.context.shared.store.engine().request_sync(ticket);
+        }
+    }
+
+    /// Waits until there is something to do, and marks the connections concerned as ready.
     fn wait(&mut self, events: &mut Events) {
-        let doorbell = &self.context.doorbell;
-        let awaits_engine = self.ready.is_empty() && !self.awaiting_engine.is_empty();
-        let timeout =
-            if !self.ready.is_empty() || (awaits_engine && !doorbell.await_engine(self.engine_events_seen)) {
-                Some(Duration::ZERO)
-            } else {
-                (!self.seats.is_empty()).then(|| self.next_tick.saturating_duration_since(self.context.now))
-            };
-        match self.poll.poll(events, timeout) {
-            Err(error) if error.kind() != io::ErrorKind::Interrupted => panic!("epoll failed: {error}"),
-            _ if awaits_engine => doorbell.stop_awaiting_engine(),
-            _ => {}
+        let since = Instant::now();
+        if !self.ready.is_empty() {
+            self.poll(events, Some(Duration::ZERO));
+        } else if !(self.is_busy && self.look_for_work(events, since)) {
+            self.sleep(events);
         }
         // Replies that a sync has released go out before new requests are read.
         self.heed_engine();
+        self.is_busy = self.context.now - since < 4 * WAKING_TIME;
         for event in events.iter() {
             if event.token() == Doorbell::TOKEN {
                 self.answer_doorbell();
@@ -142,6 +150,40 @@ impl Worker {
                 seat.connection.note(event);
                 self.mark_ready(event.token().0);
             }
+        }
+    }
+
+    /// Gives whether it found some.
+    fn look_for_work(&mut self, events: &mut Events, since: Instant) -> bool {
+        while since.elapsed() < WAKING_TIME {
+            self.poll(events, Some(Duration::ZERO));
+            let has_news = || self.context.doorbell.engine_events() != self.engine_events_seen;
+            if !events.is_empty() || !self.awaiting_engine.is_empty() && has_news() {
+                return true;
+            }
+            // The thread that would bring the work may be waiting for this core.
+            std::thread::yield_now();
+        }
+        false
+    }
+
+    fn sleep(&mut self, events: &mut Events) {
+        let awaits_engine = !self.awaiting_engine.is_empty();
+        let timeout = if awaits_engine && !self.context.doorbell.await_engine(self.engine_events_seen) {
+            Some(Duration::ZERO)
+        } else {
+            (!self.seats.is_empty()).then(|| self.next_tick.saturating_duration_since(self.context.now))
+        };
+        self.poll(events, timeout);
+        if awaits_engine {
+            self.context.doorbell.stop_awaiting_engine();
+        }
+    }
+
+    fn poll(&mut self, events: &mut Events, timeout: Option<Duration>) {
+        match self.poll.poll(events, timeout) {
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => panic!("epoll failed: {error}"),
+            _ => {}
         }
     }
 
@@ -213,8 +255,12 @@ impl Worker {
             self.wake_each(|connection, _| connection.tick());
         }
         std::mem::swap(round, &mut self.ready);
-        for slot in round.drain(..) {
-            self.serve(slot);
+        self.context.gathers_replies = round.len() > 1;
+        round.drain(..).for_each(|slot| self.serve(slot));
+        if std::mem::take(&mut self.context.gathers_replies) {
+            self.request_sync();
+            std::mem::swap(round, &mut self.replying);
+            round.drain(..).for_each(|slot| self.serve(slot));
         }
     }
 
@@ -226,6 +272,7 @@ impl Worker {
         self.context.slot = slot;
         match seat.connection.take_turn(&mut self.context, &mut self.scratch, self.poll.registry()) {
             Ok(Next::Sleep) => {}
+            Ok(Next::Reply) => self.replying.push(slot),
             Ok(Next::Again) => self.mark_ready(slot),
             Ok(Next::AwaitEngine) => {
                 if !std::mem::replace(&mut seat.awaits_engine, true) {

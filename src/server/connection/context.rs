@@ -24,6 +24,8 @@ pub struct Context {
     pub stopping: Option<Instant>,
     /// The greatest ticket of this round that a reply waits for.
     pub unsynced: Option<Ticket>,
+    /// Small replies wait for the end of the round.
+    pub gathers_replies: bool,
     pub(super) engine: Arc<Engine>,
     pub(super) frame_limit: usize,
     pub(super) room: Room,
@@ -44,6 +46,7 @@ impl Context {
             now: Instant::now(),
             stopping: None,
             unsynced: None,
+            gathers_replies: false,
             frame_limit: engine.options().frame_limit(),
             engine,
             room: shared.budget.room(|| 0),

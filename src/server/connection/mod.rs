@@ -47,6 +47,8 @@ pub enum Next {
     /// An event, a callback or a tick.
     Sleep,
     Again,
+    /// A turn at the end of this round, to send its replies.
+    Reply,
     AwaitEngine,
     Close,
 }
@@ -161,6 +163,9 @@ impl Connection {
         }
         let pause =
             if self.phase == Phase::Serving { self.run_requests(cx, scratch)? } else { Pause::Closing };
+        if pause == Pause::Input && cx.gathers_replies && self.outbox.has_small_reply() {
+            return Ok(Next::Reply);
+        }
         let made_room = self.outbox.flush(&mut self.stream, cx)?;
         self.check_deadlines(cx)?;
         Ok(match pause {

@@ -14,6 +14,7 @@ use crate::txn::Ticket;
 use crate::wire::Answer;
 
 const MAX_SPARE_BYTES: usize = 512 << 10;
+const SMALL_REPLY_BYTES: usize = 2 << 10;
 const KEPT_GATES: usize = 4;
 
 /// Holds back one reply, and so all behind it.
@@ -46,6 +47,11 @@ impl Outbox {
 
     pub fn awaits_sync(&self) -> bool {
         !self.gates.is_empty()
+    }
+
+    /// Whether all that it holds could leave now, and is cheap to keep for a moment.
+    pub fn has_small_reply(&self) -> bool {
+        self.gates.is_empty() && !self.socket_is_full && (1..=SMALL_REPLY_BYTES).contains(&self.unsent())
     }
 
     pub fn claim(&self) -> Option<&Claim> {
