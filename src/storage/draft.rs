@@ -125,10 +125,16 @@ impl Pages for Draft<'_> {
         let pages =
             self.allocator.allocate(self.region, bytes.len().div_ceil(self.header().page_size) as u64)?;
         let (first, count) = (PageId(pages.start), (pages.end - pages.start) as u16);
-        let extent = self.writer.blank(pages)?;
-        let len = bytes.len().min(extent.len());
-        extent[..len].copy_from_slice(&bytes[..len]);
-        Ok(Extent { first, pages: count, checksum: checksum(extent) })
+        let (memory, is_modest) = (&self.writer.pager.memory, bytes.len() < MAX_EXTENT_BYTES);
+        let stored = self.writer.blank(pages)?;
+        let len = bytes.len().min(stored.len());
+        stored[..len].copy_from_slice(&bytes[..len]);
+        let extent = Extent { first, pages: count, checksum: checksum(stored) };
+        // It bypasses the kernel's cache, so its first read would otherwise wait for the disk.
+        if is_modest && memory.has_room() {
+            memory.insert(extent.cache_key(), stored);
+        }
+        Ok(extent)
     }
 
     fn free(&mut self, pages: PageRange, _born: Generation, key: CacheKey) {

@@ -10,6 +10,8 @@ use crate::sync::{Mutex, RwLock, Unpoisoned};
 
 const MAX_BYTES: usize = 1 << 37;
 const WAYS: usize = 8;
+/// Where a search of a node begins.
+const FIRST_LINES: [usize; 4] = [0, 64, 128, 192];
 /// Few enough that a bucket seldom overflows, which only costs a page its place.
 const FRAMES_PER_BUCKET: usize = 3;
 
@@ -113,11 +115,15 @@ impl Cache {
             if let Some(frames) =
                 slab.frames.read().unpoisoned().as_ref().filter(|frames| frames.keys[at] == key)
             {
-                slab.hits.fetch_add(1, Relaxed);
+                let page = &frames.bytes[at * self.page_size..][..self.page_size];
+                // These misses of the processor's cache overlap, as long as no atomic add comes between them.
+                std::hint::black_box(FIRST_LINES.map(|line| page[line]));
                 if counts_as_use && !frames.used[at].load(Relaxed) {
                     frames.used[at].store(true, Relaxed);
                 }
-                return Ok(look(&frames.bytes[at * self.page_size..][..self.page_size]));
+                let seen = look(page);
+                slab.hits.fetch_add(1, Relaxed);
+                return Ok(seen);
             }
         }
         self.misses.fetch_add(1, Relaxed);
