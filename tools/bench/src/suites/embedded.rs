@@ -91,6 +91,9 @@ fn run_group(bench: &Bench, shape: Shape, workloads: &[&Workload<Task>]) -> Resu
 
     for workload in workloads {
         stores.iter_mut().try_for_each(Loaded::flush)?;
+        if matches!(workload.task, Task::Ops(Mix::Get) | Task::GetBatch) {
+            stores.iter().try_for_each(Loaded::warm)?;
+        }
         let sides = match workload.task {
             Task::Load => Ok(loads.iter().zip(&names).map(|(turns, name)| turns.side(name)).collect()),
             Task::Space => {
@@ -142,6 +145,11 @@ impl Loaded {
         self.engine.flush()?;
         self.checkpoints.advance(self.engine.settle()?);
         Ok(())
+    }
+
+    /// Reads every record once, so that no timed read waits for the disk.
+    fn warm(&self) -> Result<()> {
+        (0..self.source.shape.keys).try_for_each(|record| self.engine.get(&[record]))
     }
 
     fn turn(&mut self, task: Task, length: Duration) -> Result<Turn> {
