@@ -13,6 +13,7 @@ mod repair;
 mod restore;
 mod validate;
 
+#[doc(hidden)]
 pub use crate::disk::NewFile;
 pub use compact::{CompactOptions, compact};
 pub use repair::{Repair, RepairOptions, repair};

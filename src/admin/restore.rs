@@ -33,7 +33,7 @@ pub fn restore(
     backup: impl Read,
     path: impl AsRef<Path>,
     options: &RestoreOptions,
-    progress: &mut dyn FnMut(u64, u64),
+    mut progress: impl FnMut(u64, u64),
 ) -> Result<u64> {
     check_layout(&options.layout)?;
     let header = Header::plan(&options.layout, Identity::random(SystemClock.wall_micros() / 1000)?)?;
@@ -43,7 +43,7 @@ pub fn restore(
     fill_store(&file, Superblock::blank(header), &options.layout, |_, filling| {
         filling.draft.superblock.metadata = build_metadata(filling.draft)?;
         filling.draft.region = RegionKind::Data;
-        let data = build_data(&mut backup, filling, progress)?;
+        let data = build_data(&mut backup, filling, &mut progress)?;
         keys = data.keys();
         filling.draft.superblock.data = data;
         // The store that the backup is of may have gone on committing until now.

@@ -27,10 +27,10 @@ pub fn manifest(path: impl AsRef<Path>) -> Result<Manifest> {
 
 /// Checks every checksum and every rule of the format, and never writes. Damage is listed in the result;
 /// an error means that the file could not be checked at all.
-pub fn validate(path: impl AsRef<Path>, progress: &mut dyn FnMut(u64, u64)) -> Result<Validation> {
+pub fn validate(path: impl AsRef<Path>, mut progress: impl FnMut(u64, u64)) -> Result<Validation> {
     let path = path.as_ref();
     FileDisk::open_read_only(path)
-        .and_then(|disk| validate_disk(Arc::new(disk), progress))
+        .and_then(|disk| validate_disk(Arc::new(disk), &mut progress))
         .map_err(|error| error.about(path.display()))
 }
 
@@ -47,7 +47,7 @@ pub fn validate_disk(disk: Arc<dyn Disk>, progress: &mut dyn FnMut(u64, u64)) ->
 /// Checks a checkpoint that it holds as a long reader, so commits go on.
 pub fn validate_running(storage: &Storage) -> Result<Validation> {
     let device = &storage.pager.device;
-    let (version, _view) = match storage.pin(None) {
+    let (version, _view) = match storage.pin_version() {
         Ok(view) => (view.version.clone(), Some(view)),
         // A store that has stopped reuses no page.
         Err(_) if device.failure().is_some() => (storage.version(), None),

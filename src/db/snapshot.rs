@@ -30,7 +30,7 @@ impl Snapshot {
     }
 
     /// The number of its keys, with those that have expired and were not yet swept.
-    pub fn keys(&self) -> u64 {
+    pub fn key_count(&self) -> u64 {
         self.keys
     }
 

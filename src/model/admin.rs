@@ -61,6 +61,8 @@ pub struct Info {
     pub free_bytes: u64,
     /// Space taken by values above the inline threshold, as of the last checkpoint.
     pub large_value_bytes: u64,
+    /// Space taken by checkpointed changes that wait in the backlog to be merged into the tree.
+    pub backlog_bytes: u64,
     /// The use of each region.
     pub regions: Vec<RegionUse>,
     /// Named snapshots.

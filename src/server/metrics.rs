@@ -133,6 +133,7 @@ fn gauges(info: &Info) -> impl IntoIterator<Item = (&str, &str, u64)> {
         ("checkpoint_running", "1 while a checkpoint is under way.", info.checkpoint_running.into()),
         ("file_size_bytes", "The size of the file.", info.file_bytes),
         ("file_free_bytes", "Room left for data.", info.free_bytes),
+        ("backlog_bytes", "Checkpointed changes that wait to be merged into the tree.", info.backlog_bytes),
         ("memory_limit_bytes", "The limit on cache, pending changes and buffers.", info.memory_limit),
         ("cache_bytes", "Memory held by the cache.", info.cache_bytes),
         ("pending_bytes", "Memory held by changes that await a checkpoint.", info.pending_bytes),

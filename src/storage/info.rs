@@ -107,6 +107,7 @@ impl Storage {
             file_bytes: superblock.file_bytes(),
             free_bytes: header.offset(Room::measure(&version, &self.long_readers()).spare()),
             large_value_bytes: header.offset(superblock.data.extent_pages + superblock.backlog.extent_pages),
+            backlog_bytes: header.offset(superblock.backlog.pages()),
             regions: RegionKind::ALL.map(region_use).into(),
             snapshots: version.snapshots.len() as u64,
             memory_limit: self.options.memory_limit,

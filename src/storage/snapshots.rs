@@ -19,6 +19,13 @@ use crate::sync::Unpoisoned;
 impl Checkpointer<'_> {
     /// Holds what a checkpoint with the intent to pin has made.
     pub fn into_view(self, snapshot: Option<&str>) -> Result<View> {
+        if snapshot.is_none() && self.storage.version().has_backlog() {
+            return Err(needs_repair());
+        }
+        self.hold(snapshot)
+    }
+
+    fn hold(self, snapshot: Option<&str>) -> Result<View> {
         let mut view = View::new(self.storage.version(), snapshot)?;
         self.storage.pins.lock().unpoisoned().push(view.pin());
         Ok(view)
@@ -36,6 +43,13 @@ impl Storage {
         snapshot.map(|name| self.version().snapshot(name).map(drop)).transpose()?;
         checkpointer.run(Intent::Pin)?;
         checkpointer.into_view(snapshot)
+    }
+
+    /// As `pin`, but only the view's version is of use, since damage may have left a backlog.
+    pub fn pin_version(&self) -> Result<View> {
+        let mut checkpointer = self.checkpointer()?;
+        checkpointer.run(Intent::Pin)?;
+        checkpointer.hold(None)
     }
 
     pub fn create_snapshot(&self, name: &str) -> Result<Revision> {

@@ -106,13 +106,12 @@ pub struct View {
 }
 
 impl View {
-    /// Of a named snapshot, or of the version's own tree, whose backlog must have been settled.
+    /// Of a named snapshot, or of the version's own data tree, without its backlog.
     pub fn new(version: Arc<Version>, snapshot: Option<&str>) -> Result<Self> {
         let superblock = &version.superblock;
         let (data, unmerged, floor, revision) =
             match snapshot.map(|name| version.snapshot(name)).transpose()? {
                 Some(record) => (record.data, None, record.revision_floor, record.revision),
-                None if version.has_backlog() => return Err(needs_repair()),
                 None => (
                     superblock.data,
                     version.unmerged.clone(),

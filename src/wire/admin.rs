@@ -181,7 +181,8 @@ table!(RegionUse: RegionUse, RegionUseArgs { name, bytes, used_bytes });
 table!(Info: InfoResponse, InfoResponseArgs {
     format_major, format_minor, disk_schema, wal_schema, wire_schema, stopped, uptime_ms, time_ms,
     last_revision, durable_revision, checkpointed_revision, keys, file_bytes, free_bytes, large_value_bytes,
-    regions, snapshots, memory_limit, pending_bytes, cache_bytes, cache_hits, cache_misses, cache_hit_rate,
+    backlog_bytes, regions, snapshots, memory_limit, pending_bytes, cache_bytes, cache_hits, cache_misses,
+    cache_hit_rate,
     active_transactions, commits, aborts, commits_per_second, aborts_per_second, groups, mean_group_size,
     largest_group_size, checkpoints, checkpoint_running, log_bytes_written, checkpoint_bytes_written, sweeps,
     swept_keys, connections

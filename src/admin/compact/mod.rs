@@ -42,10 +42,10 @@ pub struct CompactOptions {
 pub fn compact(
     path: impl AsRef<Path>,
     options: &CompactOptions,
-    progress: &mut dyn FnMut(u64, u64),
+    mut progress: impl FnMut(u64, u64),
 ) -> Result<()> {
     let path = path.as_ref();
-    replace(path, options, progress).map_err(|error| error.about(path.display()))
+    replace(path, options, &mut progress).map_err(|error| error.about(path.display()))
 }
 
 fn replace(path: &Path, options: &CompactOptions, progress: &mut dyn FnMut(u64, u64)) -> Result<()> {

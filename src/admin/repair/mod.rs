@@ -55,12 +55,12 @@ pub struct Repair {
 pub fn repair(
     path: impl AsRef<Path>,
     options: &RepairOptions,
-    progress: &mut dyn FnMut(u64, u64),
+    mut progress: impl FnMut(u64, u64),
 ) -> Result<Repair> {
     let path = path.as_ref();
     let disk =
         if options.dry_run { FileDisk::open_read_only(path) } else { FileDisk::open(path, ReadMode::Pread) };
-    disk.and_then(|disk| repair_disk(Arc::new(disk), Arc::new(SystemClock), options, progress))
+    disk.and_then(|disk| repair_disk(Arc::new(disk), Arc::new(SystemClock), options, &mut progress))
         .map_err(|error| error.about(path.display()))
 }
 

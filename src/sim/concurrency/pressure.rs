@@ -48,7 +48,7 @@ fn a_full_store_keeps_going_under_writers_snapshots_and_views() {
         while !writers.iter().all(|writer| writer.is_finished()) {
             let view = store.snapshot().unwrap();
             let rows = view.scan(..).keys().map(Result::unwrap).count();
-            assert!(rows as u64 <= view.keys());
+            assert!(rows as u64 <= view.key_count());
             let taken = !is_full(store.create_snapshot("held"));
             drop(view);
             store.checkpoint().unwrap();

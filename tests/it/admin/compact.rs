@@ -13,7 +13,7 @@ use super::specimen::{KEYS, MIB, Specimen, contents, fill, key, snapshot_content
 fn compact(path: &Path, size: Option<u64>) -> jube::Result<()> {
     let mut options = CompactOptions::default();
     options.size = size;
-    admin::compact(path, &options, &mut |done, total| assert!(done <= total))
+    admin::compact(path, &options, |done, total| assert!(done <= total))
 }
 
 /// All that can be seen of a store.

@@ -17,9 +17,8 @@ fn assert_only_fault(specimen: &Specimen, region: &str, page: u64) {
 fn a_sound_store_is_counted_and_left_alone() {
     let (specimen, _) = Specimen::filled();
     let mut last = (0, 0);
-    let validation = specimen.untouched_by(|| {
-        jube::admin::validate(&specimen.path, &mut |done, total| last = (done, total)).unwrap()
-    });
+    let validation = specimen
+        .untouched_by(|| jube::admin::validate(&specimen.path, |done, total| last = (done, total)).unwrap());
     assert_eq!((validation.keys, validation.faults, validation.notes), (KEYS as u64, vec![], vec![]));
     assert!(last.0 > 100 && last.0 == last.1);
     let repair = specimen.untouched_by(|| specimen.try_repair(|options| options.reset_clock = true).unwrap());

@@ -11,8 +11,12 @@ use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
 use jube::{Db, SetOptions, Txn, Value};
 
+use super::backlog;
 use super::restore::restore;
 use super::specimen::{Contents, FAR_DEADLINE, Specimen, contents, snapshot_contents};
+use crate::support::jubectl::Jubectl;
+
+const EXPORTS: [&str; 2] = ["export.jsonl", "export.csv"];
 
 type Model = BTreeMap<String, (Value, Option<u64>, u32)>;
 
@@ -101,6 +105,24 @@ fn the_stored_backup_is_restored() {
 }
 
 #[test]
+fn the_stored_backlog_lies_above_its_tree() {
+    let specimen = Specimen::new();
+    fs::write(&specimen.path, unpack("backlog.jube.gz")).unwrap();
+    specimen.assert_sound();
+    assert!(specimen.with(|store| backlog::values(store)) == backlog::model());
+}
+
+#[test]
+fn the_stored_exports_are_imported() {
+    for name in EXPORTS {
+        let jubectl = Jubectl::on_file();
+        jubectl.write(name, unpack(&format!("{name}.gz")));
+        jubectl.run(&format!("import {name}")).bytes();
+        assert!(model_of(contents(&jubectl.store())) == late(), "{name}");
+    }
+}
+
+#[test]
 #[ignore = "it replaces the fixtures"]
 fn regenerate_fixtures() {
     let mut specimen = Specimen::new();
@@ -121,4 +143,11 @@ fn regenerate_fixtures() {
         pack("backup.gz", &backup);
     });
     pack("clean.jube.gz", &specimen.bytes());
+    pack("backlog.jube.gz", &backlog::specimen().bytes());
+    let jubectl = Jubectl::on_file();
+    jubectl.write("data.jube", specimen.bytes());
+    for name in EXPORTS {
+        jubectl.run(&format!("export {name}")).bytes();
+        pack(&format!("{name}.gz"), &jubectl.read(name));
+    }
 }

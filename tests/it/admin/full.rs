@@ -119,7 +119,7 @@ fn a_full_store_can_be_repaired_and_compacted() {
     specimen.flip(specimen.parent_of(specimen.leaf_of(&keys[0])), 31);
     specimen.wipe(specimen.leaf_of(&keys[1]));
     specimen.repair_at_a_loss();
-    jube::admin::compact(&specimen.path, &Default::default(), &mut |_, _| ()).unwrap();
+    jube::admin::compact(&specimen.path, &Default::default(), |_, _| ()).unwrap();
     let validation = specimen.validate();
     assert_eq!(validation.faults, []);
     assert!(

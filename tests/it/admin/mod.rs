@@ -1,5 +1,6 @@
 //! Files that are damaged, foreign or full, and the operator's ways out.
 
+mod backlog;
 mod clock;
 mod compact;
 mod damaged_log;

@@ -11,6 +11,7 @@ pub const PAGE: usize = 4096;
 pub const NODE: u8 = 1;
 pub const BITMAP: u8 = 2;
 pub const BITMAP_DIRECTORY: u8 = 3;
+pub const BACKLOG_NODE: u8 = 4;
 
 pub fn u64_at(bytes: &[u8], at: usize) -> u64 {
     u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap())

@@ -71,7 +71,7 @@ fn a_repair_keeps_only_what_was_there_and_admits_every_loss() {
             trees(store)
         });
         if seed % 4 == 0 {
-            jube::admin::compact(&specimen.path, &Default::default(), &mut |_, _| ()).unwrap();
+            jube::admin::compact(&specimen.path, &Default::default(), |_, _| ()).unwrap();
         }
         assert_eq!(specimen.validate().faults, [], "seed {seed}");
         if seed % 2 == 0 {

@@ -15,9 +15,9 @@ fn failures(path: &Path) -> [Option<ErrorKind>; 5] {
     (anything.accept_data_loss, anything.reset_clock) = (true, true);
     [
         Store::open(path).err(),
-        admin::repair(path, &anything, &mut |_, _| ()).err(),
-        admin::compact(path, &Default::default(), &mut |_, _| ()).err(),
-        admin::validate(path, &mut |_, _| ()).err(),
+        admin::repair(path, &anything, |_, _| ()).err(),
+        admin::compact(path, &Default::default(), |_, _| ()).err(),
+        admin::validate(path, |_, _| ()).err(),
         admin::manifest(path).err(),
     ]
     .map(|error| {

@@ -16,7 +16,7 @@ fn backup_of(specimen: &Specimen) -> Vec<u8> {
 pub fn restore(backup: &[u8], target: &Specimen, overwrite: bool) -> jube::Result<u64> {
     let mut options = RestoreOptions::default();
     (options.layout, options.overwrite) = (target.options.layout.clone(), overwrite);
-    admin::restore(backup, &target.path, &options, &mut |_, _| ())
+    admin::restore(backup, &target.path, &options, |_, _| ())
 }
 
 /// The size that a refusal recommends.

@@ -110,7 +110,7 @@ impl Specimen {
     }
 
     pub fn validate(&self) -> Validation {
-        admin::validate(&self.path, &mut |_, _| ()).unwrap()
+        admin::validate(&self.path, |_, _| ()).unwrap()
     }
 
     #[track_caller]
@@ -121,7 +121,7 @@ impl Specimen {
     pub fn try_repair(&self, adjust: impl FnOnce(&mut RepairOptions)) -> jube::Result<Repair> {
         let mut options = RepairOptions::default();
         adjust(&mut options);
-        admin::repair(&self.path, &options, &mut |_, _| ())
+        admin::repair(&self.path, &options, |_, _| ())
     }
 
     /// Returns the steps taken.

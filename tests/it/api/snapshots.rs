@@ -18,7 +18,7 @@ fn an_unnamed_snapshot_stays_as_it_was_while_pages_are_reused() {
         overwrite_all(db, 0);
         let last = db.set("last", 1).unwrap();
         let (snapshot, before) = (db.snapshot().unwrap(), rows(db.scan(..)));
-        assert_eq!((snapshot.revision(), snapshot.keys()), (last, 101));
+        assert_eq!((snapshot.revision(), snapshot.key_count()), (last, 101));
         for round in 1..5 {
             overwrite_all(db, round);
             db.run(Txn::new().del("last").set("new", 1)).unwrap();

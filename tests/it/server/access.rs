@@ -80,7 +80,7 @@ fn every_request_against_every_role() {
     let server = guarded("");
     let clients = HOLDERS.map(|name| connect(&server, name).unwrap());
     clients[2].set("counted", 1).and_then(|_| clients[2].create_snapshot("old")).unwrap();
-    assert_eq!([0, 3].map(|holder| clients[holder].snapshot().unwrap().keys()), [1, 0]);
+    assert_eq!([0, 3].map(|holder| clients[holder].snapshot().unwrap().key_count()), [1, 0]);
     for (allowed, name, request) in table {
         for ((client, holder), mark) in clients.iter().zip(HOLDERS).zip(allowed.replace(' ', "").chars()) {
             assert_eq!(

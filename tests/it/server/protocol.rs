@@ -85,7 +85,7 @@ fn a_view_stays_as_it_was_and_a_connection_holds_only_so_many() {
     let view = client.snapshot().unwrap();
     client.set("k", 2).unwrap();
     client.checkpoint().unwrap();
-    assert_eq!((view.get("k").unwrap(), view.keys()), (Some(Value::Int(1)), 1));
+    assert_eq!((view.get("k").unwrap(), view.key_count()), (Some(Value::Int(1)), 1));
 
     let mut raw = Raw::connect(&server);
     for id in 1..=64 {

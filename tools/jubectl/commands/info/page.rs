@@ -31,6 +31,10 @@ fn facts(info: &Info) -> [(&'static str, String); 12] {
     let rate =
         |total, per_second: f64| format!("{}, now {}/s", number(total), number(per_second.round() as u64));
     let running = if info.checkpoint_running { ", one running" } else { "" };
+    let backlog = match info.backlog_bytes {
+        0 => String::new(),
+        bytes => format!(", {} in the backlog", size(bytes)),
+    };
     let hits = match info.cache_hits.saturating_add(info.cache_misses) {
         0 => "no reads yet".to_owned(),
         _ => format!("{:.1}% hits", info.cache_hit_rate * 100.0),
@@ -55,7 +59,7 @@ fn facts(info: &Info) -> [(&'static str, String); 12] {
         ("Aborts", rate(info.aborts, info.aborts_per_second)),
         ("Log", format!("{logged} written in {}", count(info.groups, "group"))),
         ("Group size", format!("mean {mean_group_size:.1}, largest {}", number(info.largest_group_size))),
-        ("Checkpoints", format!("{}{running}; {merged} written", number(info.checkpoints))),
+        ("Checkpoints", format!("{}{running}; {merged} written{backlog}", number(info.checkpoints))),
         (
             "Sweeper",
             format!("{} removed in {}", count(info.swept_keys, "expired key"), count(info.sweeps, "sweep")),
