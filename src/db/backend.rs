@@ -12,6 +12,10 @@ use crate::model::{
 pub trait Backend: Send + Sync {
     /// Runs it and waits as its durability asks. `reply` is cleared first.
     fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()>;
+    /// A durable read of one key, if there is a quicker way to it than `run`.
+    fn try_get(&self, _key: &str) -> Option<Option<Record>> {
+        None
+    }
     fn admin(&self, request: AdminRequest) -> Result<AdminReply>;
     /// Pins the present state, or a named snapshot, until the box is dropped.
     fn view(&self, snapshot: Option<&str>) -> Result<Box<dyn ViewBackend>>;
@@ -23,6 +27,9 @@ pub trait ViewBackend: Send + Sync {
     fn revision(&self) -> Revision;
     fn keys(&self) -> u64;
     fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()>;
+    fn try_get(&self, _key: &str) -> Option<Option<Record>> {
+        None
+    }
 }
 
 pub trait WatchBackend: Send {
@@ -66,7 +73,17 @@ impl Source {
         self.ask(&request, pick)
     }
 
+    #[inline]
     pub fn record(&self, key: &str, durability: Durability) -> Result<Option<Record>> {
+        let found = match self {
+            Self::Live(backend) if durability == Durability::Durable => backend.try_get(key),
+            Self::Live(_) => None,
+            Self::View(view) => view.try_get(key),
+        };
+        found.map_or_else(|| self.record_by_request(key, durability), Ok)
+    }
+
+    fn record_by_request(&self, key: &str, durability: Durability) -> Result<Option<Record>> {
         let mut request = Request { durability, ..Request::default() };
         request.push_key_op(key.as_bytes(), KeyOp::Get);
         self.ask(&request, |reply| reply.record(0).map(Record::from))

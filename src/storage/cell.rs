@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::memory::Block;
 use crate::format::bytes::{Put, Reader};
 use crate::model::limits::MAX_KEY_BYTES;
-use crate::model::{Error, Quoted, RecordRef, Result, Revision, ValueRef};
+use crate::model::{Error, Quoted, Record, RecordRef, Result, Revision, Value, ValueRef};
 
 const KEY_LENGTH_MASK: u16 = (1 << 11) - 1;
 const KIND_SHIFT: u16 = 11;
@@ -124,10 +124,20 @@ impl<'a> Entry<'a> {
         Ok(self.describe(value))
     }
 
+    /// As `record`, and `None` if the value is not of its type.
     #[inline]
-    pub fn describe<V>(&self, value: V) -> crate::model::Record<V> {
+    pub fn owned_record(&self, bytes: Vec<u8>) -> Option<Record> {
+        Some(self.describe(match self.kind.inline() {
+            Kind::String => Value::String(String::from_utf8(bytes).ok()?),
+            Kind::Int => Value::Int(i64::from_le_bytes(bytes.try_into().ok()?)),
+            _ => Value::Bytes(bytes),
+        }))
+    }
+
+    #[inline]
+    pub fn describe<V>(&self, value: V) -> Record<V> {
         let expires_at_ms = (self.deadline != 0).then_some(self.deadline);
-        crate::model::Record { value, revision: self.revision, expires_at_ms, flags: self.flags }
+        Record { value, revision: self.revision, expires_at_ms, flags: self.flags }
     }
 
     #[inline]

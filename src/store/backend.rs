@@ -7,7 +7,9 @@ use std::time::Duration;
 use super::threads::Running;
 use crate::admin::validate_running;
 use crate::db::{Backend, ViewBackend, WatchBackend};
-use crate::model::{AdminReply, AdminRequest, KeyRange, Reply, Request, Result, Revision, WatchEvent};
+use crate::model::{
+    AdminReply, AdminRequest, KeyRange, Record, Reply, Request, Result, Revision, WatchEvent,
+};
 use crate::storage::version::read_manifest;
 use crate::txn::{Engine, Feed, StopOnPanic, View};
 
@@ -37,6 +39,10 @@ impl Local {
 impl Backend for Local {
     fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()> {
         self.engine().run(request, None, reply)
+    }
+
+    fn try_get(&self, key: &str) -> Option<Option<Record>> {
+        self.engine().try_get(key, None)
     }
 
     fn admin(&self, request: AdminRequest) -> Result<AdminReply> {
@@ -87,6 +93,10 @@ impl ViewBackend for LocalView {
 
     fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()> {
         self.running.engine.run(request, Some(self.view.clone()), reply)
+    }
+
+    fn try_get(&self, key: &str) -> Option<Option<Record>> {
+        self.running.engine.try_get(key, Some(&self.view))
     }
 }
 

@@ -9,8 +9,11 @@ use super::operations::{ReplyLimit, Run};
 use super::overlay::{Overlay, PROVISIONAL};
 use super::plan::Plan;
 use super::tokens::Retry;
-use crate::model::{Durability, Error, ErrorKind, Info, KeyRange, Options, Reply, Request, Result, Revision};
-use crate::storage::{Feed, Reader, Storage, Ticket, View, Waiting};
+use crate::model::limits::MAX_KEY_BYTES;
+use crate::model::{
+    Durability, Error, ErrorKind, Info, KeyRange, Options, Record, Reply, Request, Result, Revision,
+};
+use crate::storage::{Feed, Lookup, Reader, Storage, Ticket, View, Waiting};
 
 pub struct Engine {
     pub storage: Arc<Storage>,
@@ -76,6 +79,25 @@ impl Engine {
                 Step::Blocked | Step::ReplyTooLarge => events.wait(seen, Duration::from_secs(1)),
             }
         }
+    }
+
+    /// A durable read of one key, without the work of a transaction. `None` if it takes one after all, as
+    /// whatever is out of the ordinary does.
+    #[inline]
+    pub fn try_get(&self, key: &str, view: Option<&View>) -> Option<Option<Record>> {
+        self.storage.check_open().ok().filter(|()| (1..=MAX_KEY_BYTES).contains(&key.len()))?;
+        let _guard = StopOnPanic(&self.storage);
+        let mut reader = Reader::new(&self.storage, view);
+        let record = match &reader.get(key.as_bytes()).ok()? {
+            Lookup::Live(held) => {
+                let entry = held.entry();
+                reader.value_len(&entry).ok().filter(|&len| len <= self.options().frame_limit() / 2)?;
+                Some(entry.owned_record(reader.value(&entry, false).ok()?.into_owned())?)
+            }
+            Lookup::Tombstone | Lookup::Absent => None,
+            Lookup::Expired => return None,
+        };
+        (!reader.is_outdated() && self.wait(reader.ticket).is_ok()).then_some(record)
     }
 
     #[inline]

@@ -5,13 +5,13 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
-use super::block::{Block, HUGE_PAGE_BYTES};
+use super::block::{Block, HUGE_PAGE_BYTES, prefetch};
 use crate::sync::{Mutex, RwLock, Unpoisoned};
 
 const MAX_BYTES: usize = 1 << 37;
 const WAYS: usize = 8;
-/// Where a search of a node begins.
-const FIRST_LINES: [usize; 4] = [0, 64, 128, 192];
+/// The header, heads and ends of a typical node.
+const SEARCHED_FIRST_BYTES: usize = 640;
 /// Few enough that a bucket seldom overflows, which only costs a page its place.
 const FRAMES_PER_BUCKET: usize = 3;
 
@@ -112,16 +112,16 @@ impl Cache {
     ) -> Result<T, F> {
         for (_, frame) in self.candidates(key) {
             let (slab, at) = self.locate(frame);
-            if let Some(frames) =
-                slab.frames.read().unpoisoned().as_ref().filter(|frames| frames.keys[at] == key)
-            {
-                let page = &frames.bytes[at * self.page_size..][..self.page_size];
-                // These misses of the processor's cache overlap, as long as no atomic add comes between them.
-                std::hint::black_box(FIRST_LINES.map(|line| page[line]));
+            let frames = slab.frames.read().unpoisoned();
+            let Some(frames) = frames.as_ref() else { continue };
+            let page = &frames.bytes[at * self.page_size..][..self.page_size];
+            prefetch(&page[..SEARCHED_FIRST_BYTES]);
+            if frames.keys[at] == key {
                 if counts_as_use && !frames.used[at].load(Relaxed) {
                     frames.used[at].store(true, Relaxed);
                 }
                 let seen = look(page);
+                // Last, since it waits for every load before it.
                 slab.hits.fetch_add(1, Relaxed);
                 return Ok(seen);
             }

@@ -6,7 +6,7 @@ mod cache;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-pub use block::{Block, HUGE_PAGE_BYTES};
+pub use block::{Block, HUGE_PAGE_BYTES, prefetch};
 use cache::{Cache, FrameKey};
 
 use crate::format::PageId;

@@ -15,12 +15,14 @@ use crate::model::Result;
 use crate::model::limits::MAX_KEY_BYTES;
 use crate::storage::cell::{Cell, Kind};
 use crate::storage::extent::MAX_LIST_BYTES;
+use crate::storage::memory::prefetch;
 use crate::storage::page::{self, FIELDS_AT, HEADER_BYTES, PageType};
 use crate::storage::span::Span;
 
 const LEVEL_AT: usize = FIELDS_AT;
 const COUNT_AT: usize = FIELDS_AT + 1;
 const PREFIX_AT: usize = FIELDS_AT + 3;
+const PREFETCHED_CELL_BYTES: usize = 256;
 pub const SLOT_BYTES: usize = size_of::<u32>() + size_of::<u16>();
 
 /// A page that has passed `check`: a copy, or one that the cache lends.
@@ -151,6 +153,8 @@ impl<B: Deref<Target = [u8]>> Node<B> {
         let (mut low, mut high) = (low as usize, high as usize);
         while low < high {
             let middle = (low + high) / 2;
+            let start = cell_range(&self.0, self.count(), middle).start;
+            prefetch(&self.0[start..self.0.len().min(start + PREFETCHED_CELL_BYTES)]);
             match self.key(middle).cmp(key) {
                 Ordering::Less => low = middle + 1,
                 Ordering::Greater => high = middle,
