@@ -11,6 +11,7 @@ use crate::disk::Disk;
 use crate::format::{FIXED_PAGES, Header, Identity, checksum};
 use crate::model::{Layout, Options, Record, Result, Revision, ValueRef};
 use crate::storage::Storage;
+use crate::storage::checkpoint::Intent;
 use crate::storage::recovery::create;
 use crate::sync::{Mutex, Unpoisoned};
 use crate::txn::Engine;
@@ -115,8 +116,10 @@ impl Image {
         storage.create_snapshot("old")?;
         usage::send(&engine, &usage::set(b"large", ValueRef::Bytes(&[1; 40_000]), 0))?;
         usage::send(&engine, &usage::requests()[0])?;
-        storage.checkpoint()?;
+        storage.expect_scattered_changes();
+        storage.checkpointer()?.run(Intent::Pause)?;
         let version = storage.version();
+        assert!(version.has_backlog(), "the sample has a page of every kind");
         let superblock = &version.superblock;
         let last_group =
             (superblock.ring.start + superblock.tail.position % superblock.ring_pages()) as usize;

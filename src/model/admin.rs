@@ -54,6 +54,7 @@ pub struct Info {
     /// The last commit that is in the tree.
     pub checkpointed_revision: Revision,
     /// Keys, with those that have expired and are not yet swept.
+    /// It is exact after a checkpoint, and may be an estimate under heavy writes or soon after them.
     pub keys: u64,
     /// The file's size.
     pub file_bytes: u64,

@@ -69,19 +69,17 @@ impl Settling {
         backlog.top.is_some()
     }
 
-    /// Returns the changes of the batch that it moved; `None` if it met damage, and the draft is of no use.
-    fn move_some(
-        &mut self,
-        storage: &Storage,
-        base: &Version,
-        draft: &mut Draft<'_>,
-    ) -> Result<Option<Range<usize>>> {
+    /// Moves the next changes of the batch. Returns false if it met damage, and the draft is of no use.
+    fn move_some(&mut self, storage: &Storage, base: &Version, draft: &mut Draft<'_>) -> Result<bool> {
         let (mut data, mut backlog) = (base.superblock.data, base.superblock.backlog);
         let (sharing, first) = (base.sharing_with_live(&storage.pager), self.progress.next);
         Merge::new(draft, &sharing, self.room.pinned, &self.batch, &mut self.progress)
             .run(&mut data, Span::USER)?;
         let moved = first..self.progress.next;
 
+        if moved.is_empty() {
+            return Ok(false);
+        }
         let mut keys = SpanMap::default();
         let end = successor(self.batch.key(moved.end - 1));
         keys.insert(Span { start: self.batch.key(first), end: &end }, Revision(u64::MAX));
@@ -93,7 +91,10 @@ impl Settling {
                 .run(&mut backlog, Span::USER)
         })?;
         (draft.superblock.data, draft.superblock.backlog) = (data, backlog);
-        Ok((self.progress.unmerged.is_empty() && removal.unmerged.is_empty()).then_some(moved))
+        let removed = base.superblock.backlog.keys().checked_sub(backlog.keys());
+        Ok(self.progress.unmerged.is_empty()
+            && removal.unmerged.is_empty()
+            && removed == Some(moved.len() as u64))
     }
 }
 
@@ -134,11 +135,18 @@ impl Checkpointer<'_> {
             return Ok(true);
         }
         let mut draft = self.draft_step(&base, &settling.room, overshoot);
-        let Some(moved) = settling.move_some(storage, &base, &mut draft)? else { return Ok(self.give_up()) };
-        let written = draft.pages_written();
+        let first = settling.progress.next;
+        let is_sound = settling.move_some(storage, &base, &mut draft)?;
+        let (moved, written) = (first..settling.progress.next, draft.pages_written());
+        // After damage too, so that the next checkpoint gets on with the keys behind it.
+        if let Some(last) = moved.clone().next_back() {
+            self.between.settle_from = successor(settling.batch.key(last));
+        }
+        if !is_sound {
+            return Ok(self.give_up());
+        }
         self.publish(draft, &base)?;
         storage.state_mut().backlog_is_stuck = false;
-        self.between.settle_from = successor(settling.batch.key(moved.end - 1));
 
         rare!(BacklogPartlySettled if settling.reach == Reach::Share && storage.version().has_backlog());
         *data_pages += written;

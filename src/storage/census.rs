@@ -1,5 +1,7 @@
 //! Counting keys. A write does not look at the tree, so whether it added a key is found out here.
 
+use std::time::Duration;
+
 use super::Storage;
 use super::cell::Cell;
 use super::pager::{Fetch, Pager};
@@ -11,27 +13,31 @@ use crate::model::{Result, Revision};
 use crate::sync::Unpoisoned;
 
 const BATCH: usize = 512;
-const SAMPLE: usize = 128;
+const SAMPLE: u64 = 128;
+/// Well within the time for which a client waits.
+const LONGEST_COUNT: Duration = Duration::from_secs(8);
 
 impl Storage {
-    /// Exact while nothing is committed. Otherwise it looks at some of the pending keys, and takes the
-    /// rest to be like them.
+    /// Exact while nothing is committed, unless that takes too long. Otherwise it looks at some of the
+    /// changes, and takes the rest to be like them.
     pub(super) fn count_keys(&self) -> Result<u64> {
         const TRIES: usize = 4;
-        let (mut known, revision) = (self.counters.keys.lock().unpoisoned(), self.last_revision());
-        if let Some((_, keys)) = known.filter(|(counted_at, _)| *counted_at == revision) {
+        let mut known = self.counters.keys.lock().unpoisoned();
+        let moment = (self.last_revision(), self.version().generation());
+        if let Some((_, keys)) = known.filter(|(counted_at, _)| *counted_at == moment) {
             return Ok(keys);
         }
-        let counted = (0..TRIES).find_map(|_| self.try_count_keys().transpose()).transpose()?;
-        *known = counted.map(|keys| (revision, keys));
+        let deadline = self.time.uptime() + LONGEST_COUNT;
+        let is_quiet = || self.last_revision() == moment.0 && self.time.uptime() < deadline;
+        let counted = (0..TRIES).find_map(|_| self.try_count_keys(is_quiet).transpose()).transpose()?;
+        *known = counted.map(|keys| (moment, keys));
         Ok(counted.unwrap_or_else(|| self.version().superblock.data.keys()))
     }
 
     /// `None` if a checkpoint froze the changes that it was counting.
-    fn try_count_keys(&self) -> Result<Option<u64>> {
+    fn try_count_keys(&self, is_quiet: impl Fn() -> bool + Copy) -> Result<Option<u64>> {
         let state = self.state();
-        let (version, number, revision, active_len) =
-            (state.version.clone(), state.layer_number, state.last_revision, state.active.len());
+        let (version, number, active_len) = (state.version.clone(), state.layer_number, state.active.len());
         let settled: Vec<_> = state.settled_layers().cloned().collect();
         let mut deleted = SpanMap::default();
         for layer in settled.iter().rev().map(|layer| &**layer).chain([&state.active]) {
@@ -42,22 +48,15 @@ impl Storage {
         }
         drop(state);
 
-        let is_quiet = || self.last_revision() == revision;
         let mut keys = 0.0;
-        for span in deleted.uncovered(Span::USER) {
-            keys += count_stored_keys(&self.pager, &version.superblock, span, is_quiet)? as f64;
-        }
         for (depth, len) in
             std::iter::once(active_len).chain(settled.iter().map(|layer| layer.len())).enumerate()
         {
             let (mut gained, mut looked_at) = (0, 0);
-            while looked_at < len {
+            while looked_at < len && (looked_at == 0 || is_quiet()) {
                 let state = self.state();
                 if state.layer_number != number {
                     return Ok(None);
-                }
-                if looked_at > 0 && state.last_revision != revision {
-                    break;
                 }
                 let layers: Vec<&Layer> =
                     std::iter::once(&state.active).chain(settled.iter().map(|layer| &**layer)).collect();
@@ -81,6 +80,10 @@ impl Storage {
             }
             keys += gained as f64 * len as f64 / looked_at.max(1) as f64;
         }
+        drop(settled);
+        for span in deleted.uncovered(Span::USER) {
+            keys += count_stored_keys(&self.pager, &version.superblock, span, is_quiet)? as f64;
+        }
         Ok(Some(keys.round() as u64))
     }
 }
@@ -96,18 +99,21 @@ pub fn count_stored_keys(
     let [data, backlog] = [&superblock.data, &superblock.backlog].map(|root| Tree { pager, root });
     let (keys, changes) = (data.ranks(span)?, backlog.ranks(span)?);
     let keys = keys.end.saturating_sub(keys.start);
-    let gain = |change: Cell<'_>| {
-        let was_there = data.get(change.key(), Fetch::InPassing)?.is_some();
+    let mut leaf = None;
+    let mut gain = |change: Cell<'_>| {
+        let was_there = data.contains(change.key(), &mut leaf)?;
         Ok(i64::from(!change.kind().is_deletion()) - i64::from(was_there))
     };
     let (mut gained, mut looked_at) = (0, 0);
-    let is_exact = backlog.scan(span, false, &mut |change| {
-        (gained, looked_at) = (gained + gain(change)?, looked_at + 1);
-        Ok(looked_at % SAMPLE != 0 || is_quiet())
-    })?;
+    let is_exact = is_quiet()
+        && backlog.scan(span, false, &mut |change| {
+            (gained, looked_at) = (gained + gain(change)?, looked_at + 1);
+            Ok(looked_at % BATCH != 0 || is_quiet())
+        })?;
     if !is_exact {
-        let stride = changes.end.saturating_sub(changes.start) as usize / SAMPLE + 1;
-        let sample = changes.step_by(stride).filter_map(|rank| backlog.at_rank(rank).transpose());
+        let stride = backlog.root.keys() / SAMPLE + 1;
+        let ranks = (changes.start.next_multiple_of(stride)..changes.end).step_by(stride as usize);
+        let sample = ranks.take(SAMPLE as usize).filter_map(|rank| backlog.at_rank(rank).transpose());
         gained =
             sample.map(|change| gain(change?.cell())).sum::<Result<i64>>()?.saturating_mul(stride as i64);
     }

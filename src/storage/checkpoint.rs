@@ -12,7 +12,7 @@ use super::cell::Cell;
 use super::checkpointer::Checkpointer;
 use super::draft::Draft;
 use super::pending::{Layer, Sorted};
-use super::room::Room;
+use super::room::{Demand, Room};
 use super::span::{Span, SpanMap};
 use super::state::{Frozen, Gate, State};
 use super::tree::{Changes, Merge, Progress, Ranges, Target};
@@ -33,6 +33,8 @@ pub enum Intent {
     Complete,
     /// As `Complete`, for a tree that a snapshot or a long reader will hold.
     Pin,
+    /// To let a long reader hold the version for the sake of a named snapshot.
+    Hold,
     /// As `Complete`, after a repair: the changes that were kept aside can now be merged.
     Mend,
     /// To empty the log soon. Commits wait until the checkpointer is dropped.
@@ -133,7 +135,9 @@ impl Checkpointer<'_> {
         }
         let storage = self.storage;
         let mut state = storage.state_mut();
-        let (frozen, gaps) = (state.frozen.take(), std::mem::take(&mut state.gaps));
+        // Deleted keys stay in a backlog, so what scans have learnt of them is still of use.
+        let (frozen, gaps) =
+            (state.frozen.take(), (!state.version.has_backlog()).then(|| std::mem::take(&mut state.gaps)));
         drop(state);
         let took = storage.time.uptime() - checkpoint.started;
         let layer = frozen.expect("it was frozen when the checkpoint began").layer;
@@ -225,16 +229,18 @@ fn freeze(storage: &Storage, state: &mut State, intent: Intent, scattered: bool)
         _ => {}
     }
     let (room, demand) = (state.room, std::mem::take(&mut state.demand));
-    let is_short_of_space = storage.demands.settle.swap(false, SeqCst);
     let mut deferred = room;
     deferred.promise_backlog(&demand);
-    // The backlog may stay only where there is room for it, and for as many changes again.
-    let may_stay = !is_short_of_space && deferred.need(&demand).0 <= deferred.spare();
+    let has_room_for = |more: &Demand| deferred.need(more).0 <= deferred.spare();
     let reach = match intent {
-        Intent::Routine if may_stay => Reach::Share,
-        Intent::Pause | Intent::Close if may_stay => Reach::Nothing,
+        Intent::Hold | Intent::Pause | Intent::Close if has_room_for(&Demand::default()) => Reach::Nothing,
+        // Under load the backlog may stay only where there is room for as many changes again.
+        Intent::Routine if !storage.demands.settle.load(SeqCst) && has_room_for(&demand) => Reach::Share,
         _ => Reach::All,
     };
+    if reach == Reach::All {
+        storage.demands.settle.store(false, SeqCst);
+    }
     // No change may pass an older one that waits in the backlog.
     let defers = state.version.has_backlog() || scattered && reach != Reach::All;
     let reach = if defers { reach } else { Reach::Nothing };
@@ -252,7 +258,7 @@ fn freeze(storage: &Storage, state: &mut State, intent: Intent, scattered: bool)
             }
         }
     }
-    state.room.pinning |= intent == Intent::Pin;
+    state.room.pinning |= matches!(intent, Intent::Pin | Intent::Hold);
     if is_idle {
         return None;
     }

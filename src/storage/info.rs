@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use super::Storage;
 use super::room::Room;
-use crate::format::{DISK_SCHEMA, FORMAT_MAJOR, Reference, RegionKind, Superblock, WAL_SCHEMA, WIRE_SCHEMA};
+use crate::format::{
+    DISK_SCHEMA, FORMAT_MAJOR, Generation, Reference, RegionKind, Superblock, WAL_SCHEMA, WIRE_SCHEMA,
+};
 use crate::model::{Info, RegionUse, Revision};
 use crate::sync::{Mutex, Unpoisoned};
 
@@ -22,8 +24,8 @@ pub struct Counters {
     pub swept_keys: AtomicU64,
     pub checkpoints: AtomicU64,
     pub(super) checkpoint_bytes: AtomicU64,
-    /// The last count of keys, which holds for as long as its revision is the last.
-    pub(super) keys: Mutex<Option<(Revision, u64)>>,
+    /// The last count of keys, which holds until the next commit or checkpoint.
+    pub(super) keys: Mutex<Option<((Revision, Generation), u64)>>,
     groups: AtomicU64,
     grouped: AtomicU64,
     largest_group: AtomicU64,

@@ -52,6 +52,7 @@ pub use memory::CacheKey;
 pub use memory::Memory;
 pub use read::{Held, Lookup, Reader};
 pub use room::reserve_pages;
+pub use scan::Above;
 pub use signal::Signal;
 pub use version::View;
 

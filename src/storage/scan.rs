@@ -52,6 +52,40 @@ impl Gaps {
     }
 }
 
+/// Changes in the order of a scan, one to a key, that are laid over what it finds below them. The methods
+/// return whether to go on, as `offer` does.
+pub struct Above<'c> {
+    pub changes: &'c [Entry<'c>],
+    pub reverse: bool,
+}
+
+impl Above<'_> {
+    /// Offers the changes that come before `below`, and then that or the change which replaces it.
+    #[inline]
+    pub fn offer_up_to(
+        &mut self,
+        below: Entry<'_>,
+        offer: &mut impl FnMut(Entry<'_>) -> Result<bool>,
+    ) -> Result<bool> {
+        while let Some((change, rest)) = self.changes.split_first() {
+            let order = if self.reverse { below.key.cmp(change.key) } else { change.key.cmp(below.key) };
+            if order.is_gt() {
+                break;
+            }
+            self.changes = rest;
+            let go_on = offer(*change)?;
+            if !go_on || order.is_eq() {
+                return Ok(go_on);
+            }
+        }
+        offer(below)
+    }
+
+    pub fn offer_rest(self, offer: &mut impl FnMut(Entry<'_>) -> Result<bool>) -> Result<bool> {
+        self.changes.iter().try_fold(true, |go_on, change| Ok(go_on && offer(*change)?))
+    }
+}
+
 /// One scan's passage over dead keys, up to its first live one.
 #[derive(Default)]
 struct Approach {
@@ -147,7 +181,9 @@ impl Reader<'_> {
         }
         deleted.overlapping(span).for_each(|(_, revision)| self.observe(revision));
         // Cheaper than tracking how far it reads, and at worst the reply waits for one more sync.
-        changes.iter().for_each(|change| self.observe(change.revision));
+        let newest = changes.iter().map(|change| change.revision).max().unwrap_or_default();
+        // Some come from the disk, and no reply may wait for a revision that was never issued.
+        self.observe(newest.min(self.as_of.unwrap_or_default()));
         if !approach.arrived {
             approach.dead += passed_over;
         }
@@ -163,32 +199,13 @@ impl Reader<'_> {
             }
             visit(self, Entry { revision: entry.revision.max(self.floor), ..entry })
         };
-        let mut changes = changes.as_slice();
+        let mut above = Above { changes: &changes, reverse };
         for part in parts {
-            let finished = tree.scan(part, reverse, &mut |cell| {
-                while let Some(change) = changes.first() {
-                    let order = if reverse { cell.key().cmp(change.key) } else { change.key.cmp(cell.key()) };
-                    if order.is_gt() {
-                        break;
-                    }
-                    changes = &changes[1..];
-                    let go_on = offer(*change)?;
-                    if !go_on || order.is_eq() {
-                        return Ok(go_on);
-                    }
-                }
-                offer(cell.entry())
-            })?;
-            if !finished {
+            if !tree.scan(part, reverse, &mut |cell| above.offer_up_to(cell.entry(), &mut offer))? {
                 return Ok(false);
             }
         }
-        for change in changes {
-            if !offer(*change)? {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+        above.offer_rest(&mut offer)
     }
 
     fn note_gap(&self, span: Span<'_>, reverse: bool, first_live: Option<&[u8]>) {

@@ -41,7 +41,7 @@ impl Storage {
         }
         let mut checkpointer = self.checkpointer()?;
         snapshot.map(|name| self.version().snapshot(name).map(drop)).transpose()?;
-        checkpointer.run(Intent::Pin)?;
+        checkpointer.run(if snapshot.is_some() { Intent::Hold } else { Intent::Pin })?;
         checkpointer.into_view(snapshot)
     }
 

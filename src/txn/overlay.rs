@@ -8,7 +8,7 @@ use crate::model::units::Size;
 use crate::model::{Error, KeyUse, Result, Revision, ValueRef};
 use crate::storage::cell::{Entry, Kind};
 use crate::storage::span::{Span, SpanMap};
-use crate::storage::{Held, Lookup, Reader};
+use crate::storage::{Above, Held, Lookup, Reader};
 
 /// Stands for the revision that the transaction will get.
 pub const PROVISIONAL: Revision = Revision(u64::MAX);
@@ -151,33 +151,23 @@ impl<'a> Overlay<'a> {
         }
         own.iter_mut().filter(|entry| reader.has_expired(entry)).for_each(|entry| entry.kind = Kind::Deleted);
         let mut parts = self.deleted.uncovered(span);
-        // Both are taken from the back.
-        if !reverse {
+        if reverse {
             own.reverse();
             parts.reverse();
         }
-        let mut go_on = true;
-        let mut offer = |reader: &Reader<'_>, entry: Entry<'_>| {
-            Ok::<_, Error>(entry.kind.is_deletion() || visit(reader, entry)?)
-        };
-        while go_on && let Some(part) = parts.pop() {
+        let mut offer =
+            |reader: &Reader<'_>, entry: Entry<'_>| Ok(entry.kind.is_deletion() || visit(reader, entry)?);
+        let (mut above, mut go_on) = (Above { changes: &own, reverse }, true);
+        for part in parts {
             reader.scan(part, reverse, |reader, stored| {
-                while let Some(entry) = own
-                    .pop_if(|entry| if reverse { entry.key >= stored.key } else { entry.key <= stored.key })
-                {
-                    go_on = offer(reader, entry)?;
-                    if !go_on || entry.key == stored.key {
-                        return Ok(go_on);
-                    }
-                }
-                go_on = offer(reader, stored)?;
+                go_on = above.offer_up_to(stored, &mut |entry| offer(reader, entry))?;
                 Ok(go_on)
             })?;
+            if !go_on {
+                return Ok(());
+            }
         }
-        while go_on && let Some(entry) = own.pop() {
-            go_on = offer(reader, entry)?;
-        }
-        Ok(())
+        above.offer_rest(&mut |entry| offer(reader, entry)).map(drop)
     }
 
     /// What to commit: the deleted ranges, and then the keys.

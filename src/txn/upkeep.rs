@@ -85,7 +85,8 @@ impl Upkeep {
         let timers = [
             until(self.last_second, SECOND),
             if yielding { PATIENCE } else { until_sweep },
-            if settles { Duration::ZERO } else { SECOND },
+            // A pause lets others have the checkpointer.
+            if settles { Duration::from_millis(1) } else { SECOND },
             until(self.last_checkpoint, options.checkpoint_interval),
         ];
         Ok(timers

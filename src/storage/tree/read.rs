@@ -24,6 +24,15 @@ impl Tree<'_> {
         self.pager.with_node(&leaf, 0, fetch, |leaf| leaf.find(key).map(|index| leaf.cell(index).into()))
     }
 
+    /// For keys asked about in order. `leaf` keeps the last leaf read, in which the next may lie too.
+    pub fn contains(&self, key: &[u8], leaf: &mut Option<(Reference, Node)>) -> Result<bool> {
+        let Some(wanted) = self.descend(key, 0)? else { return Ok(false) };
+        if leaf.as_ref().is_none_or(|(held, _)| *held != wanted) {
+            *leaf = Some((wanted, self.pager.node(&wanted, 0, Fetch::InPassing)?));
+        }
+        Ok(leaf.as_ref().is_some_and(|(_, node)| node.find(key).is_some()))
+    }
+
     /// The page at `level` under which `key` belongs.
     #[inline]
     pub fn descend(&self, key: &[u8], level: u8) -> Result<Option<Reference>> {
