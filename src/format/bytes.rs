@@ -44,7 +44,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Seven bits a byte, lowest first; a set top bit means that more follow.
-    #[inline]
+    #[inline(always)]
     pub fn varint(&mut self) -> Option<u64> {
         let mut number = 0;
         let mut shift = 0;

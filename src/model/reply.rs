@@ -106,12 +106,12 @@ impl Reply {
     }
 
     /// The row at `index` of a reply to one scan.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn row_at(&self, index: usize) -> Option<Row<'_>> {
         self.records.get(index).map(|stored| self.row(stored))
     }
 
-    #[inline]
+    #[inline(always)]
     fn row(&self, stored: &Stored) -> Row<'_> {
         let value = match &stored.record.value {
             Place::LeftOut => None,
@@ -163,7 +163,7 @@ impl Reply {
         self.current().is_get = true;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push_row(&mut self, key: &str, record: Record<Option<ValueRef<'_>>>) {
         let key = self.push_text(key);
         let place = match record.value {

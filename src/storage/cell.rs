@@ -112,7 +112,7 @@ impl<'a> Entry<'a> {
     }
 
     /// The record, given the value's bytes: the body, or what a large value's extents hold.
-    #[inline]
+    #[inline(always)]
     pub fn record<'v>(&self, bytes: &'v [u8]) -> Result<RecordRef<'v>> {
         let value = match self.kind.inline() {
             Kind::String => std::str::from_utf8(bytes).ok().map(ValueRef::String),
@@ -140,7 +140,7 @@ impl<'a> Entry<'a> {
         Record { value, revision: self.revision, expires_at_ms, flags: self.flags }
     }
 
-    #[inline]
+    #[inline(always)]
     fn decode(bytes: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(bytes);
         let tag = reader.u16()?;
@@ -197,7 +197,7 @@ impl<'a> Cell<'a> {
         (self.tag() & HAS_DEADLINE != 0).then(|| self.entry().deadline).filter(|&deadline| deadline != 0)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn entry(self) -> Entry<'a> {
         Entry::decode(self.0).expect("cells are checked on the way in")
     }

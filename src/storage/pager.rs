@@ -91,7 +91,7 @@ impl Pager {
         Ok((at_level(Node::trusted(page), reference, level)?, was_cached))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn with_cached<T, F: FnOnce(&[u8]) -> T>(
         &self,
         key: CacheKey,

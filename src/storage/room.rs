@@ -12,7 +12,7 @@ use super::extent::{ExtentList, MAX_LIST_BYTES};
 use super::page::HEADER_BYTES;
 use super::span::Span;
 use super::tree::SLOT_BYTES;
-use super::version::Version;
+use super::version::{Version, free_pages};
 use crate::format::{Generation, Header, Reference, RegionKind, Root};
 
 /// What a step of a checkpoint may write however short space is. The reserve covers it.
@@ -142,10 +142,17 @@ struct Backlog {
 impl Room {
     pub fn measure(version: &Version, long_readers: &[Arc<Version>]) -> Self {
         let superblock = &version.superblock;
-        let mut taken = version.bitmap.used.clone();
-        long_readers.iter().for_each(|held| taken.insert_all(&held.bitmap.used));
-        let regions = superblock.regions();
-        let free = |kind| regions.of(kind).map(|pages| taken.count_absent(pages)).sum::<u64>();
+        let mut earlier =
+            long_readers.iter().filter(|held| held.generation() != version.generation()).peekable();
+        let free = match earlier.peek() {
+            None => version.free_pages,
+            Some(_) => {
+                let mut taken = version.bitmap.used.clone();
+                earlier.for_each(|held| taken.insert_all(&held.bitmap.used));
+                free_pages(superblock, &taken)
+            }
+        };
+        let free = |kind: RegionKind| free[kind as usize];
         let snapshots = version.snapshots.iter().map(|(_, record)| record.generation);
         let spilled_bitmap = version.bitmap.most_pages().saturating_sub(free(RegionKind::Bitmap));
         let page_capacity = (superblock.header.page_size - HEADER_BYTES) as u64;

@@ -61,7 +61,7 @@ pub struct Above<'c> {
 
 impl Above<'_> {
     /// Offers the changes that come before `below`, and then that or the change which replaces it.
-    #[inline]
+    #[inline(always)]
     pub fn offer_up_to(
         &mut self,
         below: Entry<'_>,

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::alloc::Bitmap;
+use super::alloc::{Bitmap, Bits};
 use super::cell::{ChangeList, Entry, OwnedCell};
 use super::extent::ExtentList;
 use super::pager::{Fetch, Pager};
 use super::pending::Layer;
 use super::span::Span;
 use super::tree::{Sharing, Tree};
-use crate::format::{Generation, Root, SnapshotRecord, Superblock, manifest};
+use crate::format::{Generation, RegionKind, Root, SnapshotRecord, Superblock, manifest};
 use crate::model::{Error, ErrorKind, Manifest, Quoted, Result, Revision};
 
 /// In the metadata tree.
@@ -17,9 +17,13 @@ pub const MANIFEST_KEY: &[u8] = b"\xFFmanifest";
 
 pub type Snapshots = Vec<(String, SnapshotRecord)>;
 
+/// For each kind of region.
+type FreePages = [u64; RegionKind::ALL.len()];
+
 pub struct Version {
     pub superblock: Superblock,
     pub bitmap: Bitmap,
+    pub(super) free_pages: FreePages,
     /// In the order of their names.
     pub snapshots: Arc<Snapshots>,
     /// Changes that belong in damaged pages. They stay above the tree until a repair.
@@ -43,7 +47,8 @@ impl Version {
             Some(previous) => previous.unmerged.clone(),
             None => read_unmerged(pager, &superblock)?.map(|changes| Arc::new(Layer::of(&changes))),
         };
-        Ok(Self { superblock, bitmap, snapshots, unmerged })
+        let free_pages = free_pages(&superblock, &bitmap.used);
+        Ok(Self { superblock, bitmap, free_pages, snapshots, unmerged })
     }
 
     #[inline]
@@ -146,6 +151,11 @@ impl Pin {
     pub fn version(&self) -> Option<Arc<Version>> {
         self.version.upgrade().filter(|_| self.holders.strong_count() > 0)
     }
+}
+
+pub(super) fn free_pages(superblock: &Superblock, taken: &Bits) -> FreePages {
+    let regions = superblock.regions();
+    RegionKind::ALL.map(|kind| regions.of(kind).map(|pages| taken.count_absent(pages)).sum())
 }
 
 /// For what cannot be done while damage keeps changes out of the data tree.

@@ -3,19 +3,22 @@
 //! so that a hit need not touch a list.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 use super::block::{Block, HUGE_PAGE_BYTES, prefetch};
 use crate::sync::{Mutex, RwLock, Unpoisoned};
 
 const MAX_BYTES: usize = 1 << 37;
+/// Enough for `MAX_BYTES` of the smallest pages.
+const FRAME_MASK: u32 = (1 << 25) - 1;
 const WAYS: usize = 8;
-/// The header, heads and ends of a typical node.
-const SEARCHED_FIRST_BYTES: usize = 640;
+/// The header, heads and ends of a typical leaf.
+const SEARCHED_FIRST_BYTES: usize = 256;
 /// Few enough that a bucket seldom overflows, which only costs a page its place.
 const FRAMES_PER_BUCKET: usize = 3;
 
-/// Names a page's contents. No page has the default.
+/// Names a page's contents. No page has the default. `id` is a first page, and in its lowest byte the place in
+/// an extent, or 255.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FrameKey {
     pub id: u64,
@@ -64,6 +67,9 @@ pub struct Cache {
     live_slabs: AtomicUsize,
     vacant_frames: AtomicUsize,
     index: Box<[Bucket]>,
+    /// The frame in which a page was last found, by the page's number. This is much denser than the index, so
+    /// more of it stays in the processor's cache.
+    shortcuts: Box<[AtomicU32]>,
     hand: Mutex<Hand>,
     misses: AtomicU64,
 }
@@ -80,6 +86,9 @@ impl Cache {
             live_slabs: AtomicUsize::new(0),
             vacant_frames: AtomicUsize::new(0),
             index: (0..=most_bytes / page_size / FRAMES_PER_BUCKET).map(|_| Bucket::default()).collect(),
+            shortcuts: (0..(2 * most_bytes / page_size).next_power_of_two())
+                .map(|_| AtomicU32::new(0))
+                .collect(),
             hand: Mutex::default(),
             misses: AtomicU64::new(0),
         }
@@ -103,27 +112,36 @@ impl Cache {
     }
 
     /// Lends the page to `look`, which must not use the cache itself. On a miss it is handed back.
-    #[inline]
+    #[inline(always)]
     pub fn with<T, F: FnOnce(&[u8]) -> T>(
         &self,
         key: FrameKey,
         counts_as_use: bool,
         look: F,
     ) -> Result<T, F> {
-        for (_, frame) in self.candidates(key) {
-            let (slab, at) = self.locate(frame);
-            let frames = slab.frames.read().unpoisoned();
-            let Some(frames) = frames.as_ref() else { continue };
-            let page = &frames.bytes[at * self.page_size..][..self.page_size];
-            prefetch(&page[..SEARCHED_FIRST_BYTES]);
-            if frames.keys[at] == key {
-                if counts_as_use && !frames.used[at].load(Relaxed) {
-                    frames.used[at].store(true, Relaxed);
+        let (shortcut, tag) = self.shortcut(key);
+        let known = Some(shortcut.load(Relaxed)).filter(|known| known & !FRAME_MASK == tag);
+        let mut frame = known.map(|known| (known & FRAME_MASK) as usize);
+        for _ in 0..2 {
+            if let Some((slab, at)) = frame.map(|frame| self.locate(frame))
+                && let Some(frames) = &*slab.frames.read().unpoisoned()
+            {
+                let page = &frames.bytes[at * self.page_size..][..self.page_size];
+                prefetch(&page[..SEARCHED_FIRST_BYTES]);
+                if frames.keys[at] == key {
+                    if counts_as_use && !frames.used[at].load(Relaxed) {
+                        frames.used[at].store(true, Relaxed);
+                    }
+                    let seen = look(page);
+                    // Last, since it waits for every load before it.
+                    slab.hits.fetch_add(1, Relaxed);
+                    return Ok(seen);
                 }
-                let seen = look(page);
-                // Last, since it waits for every load before it.
-                slab.hits.fetch_add(1, Relaxed);
-                return Ok(seen);
+            }
+            frame = self.frame_of(key);
+            shortcut.store(frame.map_or(0, |frame| tag | frame as u32), Relaxed);
+            if frame.is_none() {
+                break;
             }
         }
         self.misses.fetch_add(1, Relaxed);
@@ -237,6 +255,13 @@ impl Cache {
             let frame = (listed as u32).checked_sub(1).filter(|_| listed >> 32 == key.hash() >> 32)?;
             Some((entry, frame as usize))
         })
+    }
+
+    /// Its place among the shortcuts, and the bits that are set there beside its frame. Those are never all 0.
+    #[inline]
+    fn shortcut(&self, key: FrameKey) -> (&AtomicU32, u32) {
+        let place = ((key.id >> 8) + (key.id + 1) % 256) as usize & (self.shortcuts.len() - 1);
+        (&self.shortcuts[place], key.checksum as u32 & !FRAME_MASK | 1 << 31)
     }
 
     #[inline]

@@ -70,7 +70,7 @@ impl Memory {
     }
 
     /// Lends one cached page to `look`, which must not use the cache itself. On a miss it is handed back.
-    #[inline]
+    #[inline(always)]
     pub fn with_page<T, F: FnOnce(&[u8]) -> T>(
         &self,
         key: CacheKey,

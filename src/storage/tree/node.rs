@@ -86,7 +86,7 @@ impl<B: Deref<Target = [u8]>> Node<B> {
         u16_at(&self.0, COUNT_AT)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn cell(&self, index: usize) -> Cell<'_> {
         Cell::trusted(&self.0[cell_range(&self.0, self.count(), index)])
     }
@@ -136,10 +136,11 @@ impl<B: Deref<Target = [u8]>> Node<B> {
     /// The child under which `key` belongs.
     #[inline]
     pub fn route(&self, key: &[u8]) -> usize {
+        prefetch(&self.0[..(HEADER_BYTES + SLOT_BYTES * self.count() + 1).min(self.0.len())]);
         self.search(key).unwrap_or_else(|after| after.saturating_sub(1))
     }
 
-    #[inline]
+    #[inline(always)]
     fn search_by_head(&self, key: &[u8]) -> Result<usize, usize> {
         let wanted = head(key, u16_at(&self.0, PREFIX_AT));
         let heads = self.0[HEADER_BYTES..][..4 * self.count()].as_chunks::<4>().0;
