@@ -20,7 +20,7 @@ pub struct Flags {
     #[arg(long, default_value_t = 7, value_parser = value_parser!(u32).range(1..=1000))]
     pub pairs: u32,
 
-    /// Seconds in a turn of the main TCP writes; other turns are in proportion
+    /// Seconds that the length of every turn is in proportion to; the longest turns take twice this
     #[arg(long, default_value = "2", value_parser = seconds)]
     pub seconds: Duration,
 

@@ -82,7 +82,7 @@ fn prepare(bench: &Bench, shape: Shape, sides: &mut Vec<Driven>, mix: Mix) -> Re
 fn measure(bench: &Bench, sides: &mut [Driven], workload: &Workload<Load>) -> Result<()> {
     let (load, flags) = (workload.task, &bench.flags);
     let is_main_write = load.mix != Mix::Get && !workload.targets.is_empty();
-    let length = if is_main_write { flags.seconds } else { flags.seconds * 3 / 8 };
+    let length = if is_main_write { flags.seconds * 2 } else { flags.seconds * 3 / 8 };
     let names: Vec<_> = sides.iter().map(|side| side.name.clone()).collect();
     let measured = alternate(&names, flags.pairs, length, |side, length| sides[side].turn(load, length))?;
     bench.record(
