@@ -9,7 +9,7 @@ use super::{Error, ErrorKind, Result};
 pub const SYSTEM_PREFIX: u8 = 0xFF;
 
 pub fn check_key(key: &[u8]) -> Result<&str> {
-    let problem = match std::str::from_utf8(key) {
+    let problem = match text_of(key) {
         Ok("") => "a key cannot be empty".to_owned(),
         _ if key.len() > MAX_KEY_BYTES => {
             format!("the key {} has {} bytes; the limit is {MAX_KEY_BYTES}", Quoted(key), key.len())
@@ -149,4 +149,12 @@ impl From<&KeyRange> for KeyRange {
     fn from(range: &KeyRange) -> Self {
         range.clone()
     }
+}
+
+/// As `str::from_utf8`, which takes several times as long over a short key in ASCII.
+#[inline]
+#[allow(unsafe_code)]
+pub fn text_of(key: &[u8]) -> Result<&str, std::str::Utf8Error> {
+    // SAFETY: ASCII is UTF-8.
+    if key.is_ascii() { Ok(unsafe { str::from_utf8_unchecked(key) }) } else { str::from_utf8(key) }
 }

@@ -19,7 +19,7 @@ pub use admin::{Fault, Feature, FeatureNeed, Info, Manifest, Region, RegionUse, 
 pub(crate) use check::{check_layout, check_options};
 pub use error::{Error, ErrorKind, Result};
 pub use key::KeyRange;
-pub(crate) use key::{Quoted, SYSTEM_PREFIX, check_key, successor};
+pub(crate) use key::{Quoted, SYSTEM_PREFIX, check_key, successor, text_of};
 pub use options::{Layout, Options, ReadMode, Shares};
 pub use record::{Record, RecordRef, Revision};
 pub use reply::{Reply, Row};

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::cell::Entry;
+use super::cell::{Cell, Entry};
 use super::pending::Window;
 use super::span::{Span, SpanMap};
 use super::tree::Tree;
@@ -61,7 +61,6 @@ pub struct Above<'c> {
 
 impl Above<'_> {
     /// Offers the changes that come before `below`, and then that or the change which replaces it.
-    #[inline(always)]
     pub fn offer_up_to(
         &mut self,
         below: Entry<'_>,
@@ -189,23 +188,35 @@ impl Reader<'_> {
         }
 
         let tree = Tree { pager: &self.storage.pager, root };
-        let mut offer = |entry: Entry<'_>| {
-            if entry.kind.is_deletion() || self.has_expired(&entry) {
-                approach.dead += usize::from(!approach.arrived);
-                return Ok(true);
-            }
-            if !std::mem::replace(&mut approach.arrived, true) && approach.dead >= DEAD_KEYS_WORTH_A_GAP {
-                approach.first_live = Some(entry.key.to_vec());
-            }
-            visit(self, Entry { revision: entry.revision.max(self.floor), ..entry })
-        };
         let mut above = Above { changes: &changes, reverse };
         for part in parts {
-            if !tree.scan(part, reverse, &mut |cell| above.offer_up_to(cell.entry(), &mut offer))? {
+            let mut lay_over = |cell: Cell<'_>| match above.changes {
+                [] => self.offer(cell.entry(), approach, visit),
+                _ => above.offer_up_to(cell.entry(), &mut |entry| self.offer(entry, approach, visit)),
+            };
+            if !tree.scan(part, reverse, &mut lay_over)? {
                 return Ok(false);
             }
         }
-        above.offer_rest(&mut offer)
+        above.offer_rest(&mut |entry| self.offer(entry, approach, visit))
+    }
+
+    /// Returns whether to go on.
+    #[inline(always)]
+    fn offer(
+        &mut self,
+        entry: Entry<'_>,
+        approach: &mut Approach,
+        visit: &mut impl FnMut(&Self, Entry<'_>) -> Result<bool>,
+    ) -> Result<bool> {
+        if entry.kind.is_deletion() || self.has_expired(&entry) {
+            approach.dead += usize::from(!approach.arrived);
+            return Ok(true);
+        }
+        if !std::mem::replace(&mut approach.arrived, true) && approach.dead >= DEAD_KEYS_WORTH_A_GAP {
+            approach.first_live = Some(entry.key.to_vec());
+        }
+        visit(self, Entry { revision: entry.revision.max(self.floor), ..entry })
     }
 
     fn note_gap(&self, span: Span<'_>, reverse: bool, first_live: Option<&[u8]>) {

@@ -5,7 +5,9 @@ use super::overlay::{Body, Overlay, Write};
 use super::plan::Plan;
 use crate::model::limits::SCAN_PAGE_BYTES;
 use crate::model::units::Size;
-use crate::model::{Error, ErrorKind, Expiry, KeyOp, Op, Quoted, RangeOp, Reply, Request, Result, ValueRef};
+use crate::model::{
+    Error, ErrorKind, Expiry, KeyOp, Op, Quoted, RangeOp, Reply, Request, Result, ValueRef, text_of,
+};
 use crate::storage::Reader;
 use crate::storage::cell::{Entry, Kind};
 use crate::storage::span::Span;
@@ -130,25 +132,32 @@ impl<'a> Run<'_, '_, 'a> {
         // Half the limit is left for the operations to come.
         let page_bytes = SCAN_PAGE_BYTES.min(reply_limit.bytes / 2);
         let mut rows = 0;
-        self.overlay.scan(self.reader, span, reverse, |reader, entry| {
-            let size =
-                Reply::OVERHEAD + entry.key.len() + if keys_only { 0 } else { reader.value_len(&entry)? };
-            if rows > 0 && (rows == limit || reply.size() + size > page_bytes) {
-                reply.set_more(true);
-                return Ok(false);
-            }
-            reply_limit.admit(reply, size)?;
-            let key = std::str::from_utf8(entry.key)
-                .map_err(|_| Error::corrupt(format!("the key {} is not UTF-8", Quoted(entry.key))))?;
-            if keys_only {
-                reply.push_row(key, entry.describe(None));
-            } else {
-                let bytes = reader.value(&entry, true)?;
-                reply.push_row(key, entry.describe(Some(entry.record(&bytes)?.value)));
-            }
-            rows += 1;
-            Ok(true)
-        })
+        self.overlay.scan(
+            self.reader,
+            span,
+            reverse,
+            #[inline(always)]
+            |reader, entry| {
+                let size = Reply::OVERHEAD
+                    + entry.key.len()
+                    + if keys_only { 0 } else { reader.value_len(&entry)? };
+                if rows > 0 && (rows == limit || reply.size() + size > page_bytes) {
+                    reply.set_more(true);
+                    return Ok(false);
+                }
+                reply_limit.admit(reply, size)?;
+                let key = text_of(entry.key)
+                    .map_err(|_| Error::corrupt(format!("the key {} is not UTF-8", Quoted(entry.key))))?;
+                if keys_only {
+                    reply.push_row(key, entry.describe(None));
+                } else {
+                    let bytes = reader.value(&entry, true)?;
+                    reply.push_row(key, entry.describe(Some(entry.record(&bytes)?.value)));
+                }
+                rows += 1;
+                Ok(true)
+            },
+        )
     }
 
     #[inline]

@@ -119,9 +119,8 @@ impl Cache {
         counts_as_use: bool,
         look: F,
     ) -> Result<T, F> {
-        let (shortcut, tag) = self.shortcut(key);
-        let known = Some(shortcut.load(Relaxed)).filter(|known| known & !FRAME_MASK == tag);
-        let mut frame = known.map(|known| (known & FRAME_MASK) as usize);
+        let mut frame = self.known_frame(key);
+        // A shortcut may be missing or out of date. The second time round it has been put right.
         for _ in 0..2 {
             if let Some((slab, at)) = frame.map(|frame| self.locate(frame))
                 && let Some(frames) = &*slab.frames.read().unpoisoned()
@@ -139,6 +138,7 @@ impl Cache {
                 }
             }
             frame = self.frame_of(key);
+            let (shortcut, tag) = self.shortcut(key);
             shortcut.store(frame.map_or(0, |frame| tag | frame as u32), Relaxed);
             if frame.is_none() {
                 break;
@@ -255,6 +255,13 @@ impl Cache {
             let frame = (listed as u32).checked_sub(1).filter(|_| listed >> 32 == key.hash() >> 32)?;
             Some((entry, frame as usize))
         })
+    }
+
+    #[inline]
+    fn known_frame(&self, key: FrameKey) -> Option<usize> {
+        let (shortcut, tag) = self.shortcut(key);
+        let known = shortcut.load(Relaxed);
+        (known & !FRAME_MASK == tag).then_some((known & FRAME_MASK) as usize)
     }
 
     /// Its place among the shortcuts, and the bits that are set there beside its frame. Those are never all 0.
