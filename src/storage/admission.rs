@@ -130,7 +130,7 @@ impl Storage {
             !cost.demand.adds_data() && !state.room.is_pinned() && !has_backlog && spilled == 0;
         let verdict = if end - start > ring_allowed || memory > memory_allowed && !alone {
             Verdict::Wait
-        } else if need <= state.room.spare() || takes_no_space {
+        } else if need <= space_allowed(state, share) || takes_no_space {
             Verdict::Go
         } else if !alone || state.checkpointing {
             Verdict::Wait
@@ -234,4 +234,15 @@ impl Storage {
     fn is_starving(&self, waiting: &Waiting) -> bool {
         waiting.checkpoints.is_some_and(|first| self.counters.checkpoints.load(Relaxed) >= first + 2)
     }
+}
+
+/// The pages that the pending changes may need, given the `share` in thousandths that the checkpoint has earned.
+#[inline]
+fn space_allowed(state: &State, share: u64) -> u64 {
+    let spare = state.room.spare();
+    if !state.frozen.as_ref().is_some_and(|frozen| frozen.is_short_of_space) {
+        return spare;
+    }
+    let owed = state.room.need(&Demand::default()).0.min(spare);
+    owed + (spare - owed) * share / 1000
 }

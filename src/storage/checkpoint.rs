@@ -264,7 +264,8 @@ fn freeze(storage: &Storage, state: &mut State, intent: Intent, scattered: bool)
     }
     let successor = state.active.successor();
     let layer = Arc::new(std::mem::replace(&mut state.active, successor));
-    state.frozen = Some(Frozen { layer: layer.clone(), position: state.group.position });
+    let is_short_of_space = state.room.need(&demand.plus(&demand)).0 > state.room.spare();
+    state.frozen = Some(Frozen { layer: layer.clone(), position: state.group.position, is_short_of_space });
     state.layer_number += 1;
     storage.pace.store(0, Relaxed);
     storage.recharge(state);

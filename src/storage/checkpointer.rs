@@ -118,6 +118,7 @@ impl<'a> Checkpointer<'a> {
         let mut draft = self.draft(base, base.superblock.clone(), set_aside + most);
         draft.budget =
             draft.allocator.available_for_data().saturating_sub(set_aside).clamp(MIN_STEP_PAGES, most);
+        draft.is_short_of_space = room.spare() < base.superblock.data.leaves;
         draft
     }
 

@@ -23,6 +23,8 @@ pub struct Draft<'a> {
     pub region: RegionKind,
     /// After this many pages, a merge stops at the next leaf.
     pub budget: u64,
+    /// Full leaves are worth more than few writes.
+    pub is_short_of_space: bool,
     node_type: PageType,
     writer: PageWriter<'a>,
     dead: Vec<CacheKey>,
@@ -57,6 +59,7 @@ impl<'a> Draft<'a> {
             allocator,
             region: RegionKind::Data,
             budget: u64::MAX,
+            is_short_of_space: false,
             node_type: PageType::Node,
             writer,
             dead: Vec::new(),
@@ -142,6 +145,10 @@ impl Pages for Draft<'_> {
         if self.dead.len() < MAX_DEAD_PAGES {
             self.dead.push(key);
         }
+    }
+
+    fn leaves_per_change_to_repack(&self) -> usize {
+        if self.is_short_of_space { 12 } else { 2 }
     }
 
     fn is_spent(&self) -> bool {

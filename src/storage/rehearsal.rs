@@ -72,10 +72,8 @@ impl Tally<'_> {
     }
 }
 
+/// It counts on no repacking, since the real merge may be cut into steps that are too short for it.
 impl Pages for Tally<'_> {
-    /// The real merge may be cut into steps that are too short for it.
-    const REPACKS: bool = false;
-
     fn header(&self) -> &Header {
         &self.superblock.header
     }

@@ -292,13 +292,16 @@ impl Room {
         if demand.puts == 0 {
             return [0, 0, replaced];
         }
-        // One put splits a leaf in three at worst. With many, count bytes instead: a page is closed
-        // only when the next cell does not fit, and two in a row hold more than one could. Each run of
-        // changed leaves ends in a part-filled page, and runs have an unchanged leaf between them.
+        // One put splits a leaf in three at worst, or in two if it fits beside the smaller part.
+        let is_small = u64::from(demand.largest_cell) + SLOT_BYTES as u64 <= self.page_capacity / 2;
+        let splits = if is_small { demand.puts } else { 2 * demand.puts };
+        // With many, count bytes instead: a page is closed only when the next cell does not fit, and two
+        // in a row hold more than one could. Each run of changed leaves ends in a part-filled page, and
+        // runs have an unchanged leaf between them.
         let cell = u64::from(root.largest_cell.max(demand.largest_cell)) + SLOT_BYTES as u64;
         let filled = self.page_capacity.saturating_sub(cell).max(self.page_capacity / 2);
         let repacked = (root.leaves * self.page_capacity + demand.cell_bytes) / filled;
-        let leaves = (2 * demand.puts).min(repacked - root.leaves / 2 + 2);
+        let leaves = splits.min(repacked - root.leaves / 2 + 2);
 
         let child =
             u64::from(root.longest_key.max(demand.longest_key)) + (2 + Reference::BYTES + SLOT_BYTES) as u64;

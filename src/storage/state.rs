@@ -41,6 +41,8 @@ pub struct Frozen {
     pub layer: Arc<Layer>,
     /// Where the log stood when it was frozen.
     pub position: u64,
+    /// Free space, rather than memory or the ring, is what writers will run out of during this checkpoint.
+    pub is_short_of_space: bool,
 }
 
 /// The commits that the next sync will make durable.

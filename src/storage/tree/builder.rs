@@ -11,9 +11,6 @@ use crate::storage::page::HEADER_BYTES;
 
 /// Where new pages go, and where old ones are given back.
 pub trait Pages {
-    /// Whether a merge may rewrite leaves that do not change. That never takes more pages.
-    const REPACKS: bool = true;
-
     fn header(&self) -> &Header;
 
     fn generation(&self) -> Generation;
@@ -28,6 +25,12 @@ pub trait Pages {
 
     /// Whether a merge should stop at the next leaf.
     fn is_spent(&self) -> bool;
+
+    /// A merge rewrites all the leaves of a branch, which never takes more pages, if it has a change for
+    /// every so many of them. 0 for never.
+    fn leaves_per_change_to_repack(&self) -> usize {
+        0
+    }
 
     /// Stores a large value, and returns its list of extents.
     fn write_large(&mut self, value: &[u8]) -> Result<(Vec<u8>, u64)> {

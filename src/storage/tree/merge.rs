@@ -157,10 +157,10 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
         counts.branches = counts.branches.saturating_sub(1);
         // Where most leaves change anyway, rewriting the rest too keeps them all full and in a row on
         // the disk, and the next checkpoint can read them in one go.
-        self.repacking = P::REPACKS
-            && level == 1
+        self.repacking = level == 1
             && changed
-            && 2 * self.count_changes_below(keys.end) >= node.count().max(16);
+            && self.builder.pages.leaves_per_change_to_repack() * self.count_changes_below(keys.end)
+                >= node.count().max(16);
         for index in 0..node.count() {
             self.subtree(&node.child(index), level - 1, node.key(index), node.child_span(index, keys))?;
         }
