@@ -51,7 +51,7 @@ mod marks {
     listed!(Planted:
         NoLogSync, SuperblockBeforePages, PageReusedEarly, OldLapReplayed, ReplyBeforeSync, UnsyncedReadAsDurable,
         ExpiryNotPersisted, RevisionsNotSkipped, SnapshotPageFreed, WritingAfterFailure, LostWriteBelieved,
-        ReserveGivenAway,
+        ReserveGivenAway, DeletionNotDeferred,
     );
 
     thread_local! {

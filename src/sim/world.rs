@@ -13,7 +13,7 @@ use super::watcher::Watcher;
 use super::workload::{Mood, Workload, pick, tiny_file};
 use crate::format::Header;
 use crate::model::{Error, ErrorKind, Request, Result, Revision};
-use crate::storage::checkpoint::Intent;
+use crate::storage::Intent;
 use crate::txn::{Engine, Ticket, Upkeep, View};
 
 const SNAPSHOT_NAMES: [&str; 3] = ["a", "b", "c"];

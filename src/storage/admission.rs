@@ -6,8 +6,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::cell::{ChangeList, Entry};
+use super::demand::Demand;
 use super::pending::Layer;
-use super::room::Demand;
 use super::state::State;
 use super::version::needs_repair;
 use super::wal::pages_for;

@@ -87,7 +87,7 @@ impl Settling {
         draft.budget = u64::MAX;
         draft.in_backlog(|draft| {
             Merge::new(draft, &sharing.with_none(), None, &Ranges(&keys), &mut removal)
-                .into(Target::SettledBacklog)
+                .aimed_at(Target::SettledBacklog)
                 .run(&mut backlog, Span::USER)
         })?;
         (draft.superblock.data, draft.superblock.backlog) = (data, backlog);

@@ -3,18 +3,17 @@
 //! once all are merged. A crash before that replays changes of which some are merged already, which is
 //! harmless. Then it settles what it must, or can afford, of the backlog.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::backlog::{Reach, Settling};
+use super::backlog::Settling;
 use super::cell::Cell;
 use super::checkpointer::Checkpointer;
 use super::draft::Draft;
-use super::pending::{Layer, Sorted};
-use super::room::{Demand, Room};
+use super::freeze::{Intent, Plan, freeze};
+use super::pending::Sorted;
+use super::room::Room;
 use super::span::{Span, SpanMap};
-use super::state::{Frozen, Gate, State};
 use super::tree::{Changes, Merge, Progress, Ranges, Target};
 use super::version::Version;
 use super::{Event, Storage, Ticket, unmerged};
@@ -23,24 +22,6 @@ use crate::model::{Result, Revision};
 
 /// Changes count as scattered if merging them writes this many times their size.
 const SCATTERED_FROM: u64 = 4;
-
-/// Why a checkpoint is made.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Intent {
-    /// To free memory and the ring, at the least cost in the long run.
-    Routine,
-    /// To have everything in the data tree.
-    Complete,
-    /// As `Complete`, for a tree that a snapshot or a long reader will hold.
-    Pin,
-    /// To let a long reader hold the version for the sake of a named snapshot.
-    Hold,
-    /// As `Complete`, after a repair: the changes that were kept aside can now be merged.
-    Mend,
-    /// To empty the log soon. Commits wait until the checkpointer is dropped.
-    Pause,
-    Close,
-}
 
 /// A checkpoint under way.
 pub struct Checkpoint {
@@ -58,18 +39,8 @@ struct Merging {
     /// Present if the changes go to the backlog. Their deleted ranges then go to the data tree apart.
     ranges: Option<Progress>,
     mark: LogMark,
-    /// The room from before, and the most pages by which a step can pass its budget.
     room: Room,
     overshoot: u64,
-}
-
-/// What is decided as the changes are frozen.
-struct Plan {
-    layer: Arc<Layer>,
-    room: Room,
-    overshoot: u64,
-    defers: bool,
-    reach: Reach,
 }
 
 impl Storage {
@@ -199,7 +170,7 @@ impl Merging {
             rare!(ChangesDeferred);
             done = draft.in_backlog(|draft| {
                 Merge::new(draft, &sharing.with_none(), None, &changes, &mut self.progress)
-                    .into(Target::Backlog)
+                    .aimed_at(Target::Backlog)
                     .run(&mut backlog, Span::USER)
             })?;
         }
@@ -218,60 +189,6 @@ impl Merging {
         }
         Ok(done)
     }
-}
-
-/// `None` if there is nothing to do.
-fn freeze(storage: &Storage, state: &mut State, intent: Intent, scattered: bool) -> Option<Plan> {
-    storage.demands.checkpoint.store(false, SeqCst);
-    match intent {
-        Intent::Pause if state.gate == Gate::Open => state.gate = Gate::Paused,
-        Intent::Close => state.gate = Gate::Closed,
-        _ => {}
-    }
-    let (room, demand) = (state.room, std::mem::take(&mut state.demand));
-    let mut deferred = room;
-    deferred.promise_backlog(&demand);
-    let has_room_for = |more: &Demand| deferred.need(more).0 <= deferred.spare();
-    let reach = match intent {
-        Intent::Hold | Intent::Pause | Intent::Close if has_room_for(&Demand::default()) => Reach::Nothing,
-        // Under load the backlog may stay only where there is room for as many changes again.
-        Intent::Routine if !storage.demands.settle.load(SeqCst) && has_room_for(&demand) => Reach::Share,
-        _ => Reach::All,
-    };
-    if reach == Reach::All {
-        storage.demands.settle.store(false, SeqCst);
-    }
-    // No change may pass an older one that waits in the backlog.
-    let defers = state.version.has_backlog() || scattered && reach != Reach::All;
-    let reach = if defers { reach } else { Reach::Nothing };
-
-    let mends = intent == Intent::Mend && state.version.unmerged.is_some();
-    let settles = state.version.has_backlog() && reach != Reach::Nothing;
-    let is_idle = state.group.position == state.version.superblock.tail.position && !mends && !settles;
-    match (is_idle, defers) {
-        (true, _) => {}
-        (false, false) => state.room.promise(&demand),
-        (false, true) => {
-            state.room = deferred;
-            if reach == Reach::All {
-                state.room.promise_settling();
-            }
-        }
-    }
-    state.room.pinning |= matches!(intent, Intent::Pin | Intent::Hold);
-    if is_idle {
-        return None;
-    }
-    let successor = state.active.successor();
-    let layer = Arc::new(std::mem::replace(&mut state.active, successor));
-    let is_short_of_space = state.room.need(&demand.plus(&demand)).0 > state.room.spare();
-    state.frozen = Some(Frozen { layer: layer.clone(), position: state.group.position, is_short_of_space });
-    state.layer_number += 1;
-    storage.pace.store(0, Relaxed);
-    storage.recharge(state);
-    storage.pager.memory.charge(layer.bytes());
-    let overshoot = if defers { deferred } else { room }.overshoot(&demand);
-    Some(Plan { layer, room, overshoot, defers, reach })
 }
 
 /// Reports how far the merge has read, which is what lets waiting writers on.

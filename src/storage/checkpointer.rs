@@ -164,6 +164,7 @@ impl<'a> Checkpointer<'a> {
             storage.floor.store(superblock.revision_floor.0, SeqCst);
         }
         state.last_revision = state.last_revision.max(superblock.tail.revision);
+        state.backlog_is_stuck &= version.has_backlog();
         state.version = version.clone();
         drop(state);
 

@@ -3,9 +3,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::Storage;
-use super::checkpoint::Intent;
 use super::checkpointer::Checkpointer;
+use super::{Intent, Storage};
 use crate::format::{MAX_FILE_BYTES, PageRange, Superblock, default_ring_bytes};
 use crate::model::units::Size;
 use crate::model::{Error, Result};

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use super::alloc::{Bitmap, Bits};
 use super::cell::{Entry, Kind};
-use super::checkpoint::Intent;
 use super::draft::Draft;
 use super::feed::Recent;
 use super::handover::Handover;
@@ -17,7 +16,7 @@ use super::state::State;
 use super::tree::Builder;
 use super::version::{MANIFEST_KEY, Version, read_manifest};
 use super::wal::{Ending, Group, LogWriter, Ring, Survey};
-use super::{Event, Storage, Ticket};
+use super::{Event, Intent, Storage, Ticket};
 use crate::clock::{Clock, StoreTime};
 use crate::disk::{Device, Disk};
 use crate::format::{FIXED_PAGES, Front, Header, RegionKind, Root, Soundness, Superblock, manifest};

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use super::cell::{ChangeList, Entry, Kind};
-use super::checkpoint::Intent;
 use super::checkpointer::Checkpointer;
 use super::draft::Draft;
 use super::pending::{Layer, Sorted};
 use super::span::Span;
 use super::tree::{Merge, Pages, Progress, Sharing};
 use super::version::needs_repair;
-use super::{Event, Storage, View, unmerged};
+use super::{Event, Intent, Storage, View, unmerged};
 use crate::format::{RegionKind, Root, SnapshotRecord, Superblock};
 use crate::model::limits::{MAX_SNAPSHOT_NAME_BYTES, MAX_SNAPSHOTS};
 use crate::model::{Error, ErrorKind, Quoted, Result, Revision, SnapshotInfo};

@@ -5,8 +5,9 @@ use std::sync::{Arc, RwLockReadGuard, RwLockWriteGuard};
 
 use super::Storage;
 use super::cell::ChangeList;
+use super::demand::Demand;
 use super::pending::Layer;
-use super::room::{Demand, Room};
+use super::room::Room;
 use super::scan::Gaps;
 use super::version::Version;
 use crate::model::Revision;

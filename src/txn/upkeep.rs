@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use super::sweeper::{Sweep, Sweeper};
 use super::{Engine, Ticket};
 use crate::model::{ErrorKind, Result, Revision};
-use crate::storage::checkpoint::Intent;
+use crate::storage::Intent;
 
 const SECOND: Duration = Duration::from_secs(1);
 /// How long waiting commits are left alone when nothing else wakes them.

@@ -22,9 +22,8 @@ use crate::clock::{Clock, SystemClock};
 use crate::disk::{Careful, Disk, FileDisk};
 use crate::format::{FORMAT_MINOR, Superblock, manifest};
 use crate::model::{Error, ErrorKind, Options, ReadMode, Result};
-use crate::storage::Storage;
-use crate::storage::checkpoint::Intent;
 use crate::storage::recovery::revision_after_loss;
+use crate::storage::{Intent, Storage};
 use crate::txn::{Engine, Sweep, Sweeper};
 
 /// What a repair may do. By default, only what loses nothing.

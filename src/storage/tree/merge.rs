@@ -88,7 +88,7 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
         }
     }
 
-    pub fn into(self, target: Target) -> Self {
+    pub fn aimed_at(self, target: Target) -> Self {
         Self { target, ..self }
     }
 
@@ -212,9 +212,8 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
 
     #[inline]
     fn insert(&mut self, change: Cell<'_>) -> Result<()> {
-        if change.kind().is_deletion() && self.target != Target::Backlog
-            || self.in_later_deleted_range(change)
-        {
+        let keeps_deletions = self.target == Target::Backlog && !planted!(DeletionNotDeferred);
+        if change.kind().is_deletion() && !keeps_deletions || self.in_later_deleted_range(change) {
             return Ok(());
         }
         // A change that comes from the backlog has its extents already.
