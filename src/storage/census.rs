@@ -1,5 +1,7 @@
 //! Counting keys. A write does not look at the tree, so whether it added a key is found out here.
 
+use std::iter::once;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::Storage;
@@ -34,13 +36,16 @@ impl Storage {
         Ok(counted.unwrap_or_else(|| self.version().superblock.data.keys()))
     }
 
-    /// `None` if a checkpoint froze the changes that it was counting.
+    /// `None` if a checkpoint froze or finished with the changes that it was counting.
     fn try_count_keys(&self, is_quiet: impl Fn() -> bool + Copy) -> Result<Option<u64>> {
         let state = self.state();
-        let (version, number, active_len) = (state.version.clone(), state.layer_number, state.active.len());
-        let settled: Vec<_> = state.settled_layers().cloned().collect();
+        let (version, number) = (state.version.clone(), state.layer_number);
+        // Held weakly, since the memory limit stops counting a layer when its checkpoint ends.
+        let lower: Vec<_> = state.lower_layers().map(Arc::downgrade).collect();
+        let lens: Vec<_> =
+            once(state.active.len()).chain(state.lower_layers().map(|layer| layer.len())).collect();
         let mut deleted = SpanMap::default();
-        for layer in settled.iter().rev().map(|layer| &**layer).chain([&state.active]) {
+        for layer in state.lower_layers().rev().map(|layer| &**layer).chain([&state.active]) {
             layer
                 .deleted()
                 .overlapping(Span::USER)
@@ -49,17 +54,14 @@ impl Storage {
         drop(state);
 
         let mut keys = 0.0;
-        for (depth, len) in
-            std::iter::once(active_len).chain(settled.iter().map(|layer| layer.len())).enumerate()
-        {
+        for (depth, len) in lens.into_iter().enumerate() {
             let (mut gained, mut looked_at) = (0, 0);
             while looked_at < len && (looked_at == 0 || is_quiet()) {
                 let state = self.state();
-                if state.layer_number != number {
-                    return Ok(None);
-                }
+                let held: Option<Vec<_>> = lower.iter().map(Weak::upgrade).collect();
+                let Some(held) = held.filter(|_| state.layer_number == number) else { return Ok(None) };
                 let layers: Vec<&Layer> =
-                    std::iter::once(&state.active).chain(settled.iter().map(|layer| &**layer)).collect();
+                    once(&state.active).chain(held.iter().map(|layer| &**layer)).collect();
                 let is_latest =
                     |cell: &Cell<'_>| !layers[..depth].iter().any(|above| above.has_own_change(cell.key()));
                 let slots = looked_at..len.min(looked_at + BATCH);
@@ -71,7 +73,7 @@ impl Storage {
                     .filter(is_latest)
                     .map(|cell| (cell.key().to_vec(), is_live(cell, &deleted)))
                     .collect();
-                drop(state);
+                drop((state, held));
                 for (key, live) in batch {
                     let counted = deleted.at(&key).is_none()
                         && version.get(&self.pager, &key, Fetch::InPassing)?.is_some();
@@ -80,7 +82,6 @@ impl Storage {
             }
             keys += gained as f64 * len as f64 / looked_at.max(1) as f64;
         }
-        drop(settled);
         for span in deleted.uncovered(Span::USER) {
             keys += count_stored_keys(&self.pager, &version.superblock, span, is_quiet)? as f64;
         }

@@ -78,7 +78,7 @@ impl<'a> Reader<'a> {
                 let state = self.storage.state();
                 self.as_of = Some(state.last_revision);
                 let found =
-                    state.active.get(key).or_else(|| state.settled_layers().find_map(|layer| layer.get(key)));
+                    state.active.get(key).or_else(|| state.lower_layers().find_map(|layer| layer.get(key)));
                 let version = found.is_none().then(|| state.version.clone());
                 (found, version)
             }

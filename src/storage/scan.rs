@@ -148,7 +148,7 @@ impl Reader<'_> {
                 let mut window = Window::new(skipped.unwrap_or(rest), reverse, most);
                 if window.add(&state.active) {
                     self.as_of = Some(state.last_revision);
-                    let layers = state.settled_layers().cloned().collect();
+                    let layers = state.lower_layers().cloned().collect();
                     break (window, layers, state.version.superblock.data, Some(state.version.clone()));
                 }
             },

@@ -88,7 +88,7 @@ impl State {
 
     /// The layers below `active`, newest first.
     #[inline]
-    pub fn settled_layers(&self) -> impl Iterator<Item = &Arc<Layer>> {
+    pub fn lower_layers(&self) -> impl DoubleEndedIterator<Item = &Arc<Layer>> {
         self.frozen.as_ref().map(|frozen| &frozen.layer).into_iter().chain(&self.version.unmerged)
     }
 
