@@ -1,6 +1,6 @@
 //! What every suite shares: the flags, a scratch folder that goes at the end, and the results so far.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
 use crate::flags::Flags;
-use crate::machine;
+use crate::machine::{self, Ticks};
 use crate::report::{self, Measured, Results, Row};
 
 const PACKAGE: &str = env!("CARGO_MANIFEST_DIR");
@@ -19,6 +19,7 @@ pub struct Bench {
     scratch: TempDir,
     jubed: OnceCell<PathBuf>,
     results: RefCell<Results>,
+    ticks: Cell<Ticks>,
     /// None when this run's figures are not fit to keep.
     results_file: Option<PathBuf>,
 }
@@ -31,7 +32,8 @@ impl Bench {
             .with_context(|| format!("cannot write in {folder:?}"))?;
         let results_file = (flags.with_peers() && !flags.smoke).then(|| folder.join("results.json"));
         let results = results_file.as_deref().map(Results::read).transpose()?.unwrap_or_default();
-        Ok(Self { flags, scratch, jubed: OnceCell::new(), results: RefCell::new(results), results_file })
+        let (results, ticks) = (RefCell::new(results), Cell::new(Ticks::now()?));
+        Ok(Self { flags, scratch, jubed: OnceCell::new(), results, ticks, results_file })
     }
 
     /// An empty folder for one store.
@@ -57,6 +59,7 @@ impl Bench {
         let measured = Measured {
             rows,
             floor: machine::synced_writes_per_second(self.scratch.path(), seconds / 10)?,
+            stolen: Ticks::now().map(|now| now.stolen_since(self.ticks.replace(now)))?,
             conditions: format!(
                 "{}, with `--keys {keys} --memory {memory} --pairs {pairs} --seconds {}`",
                 machine::describe()?,

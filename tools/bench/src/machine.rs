@@ -23,6 +23,27 @@ pub fn proc_field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
         .map(|(_, value)| value.trim())
 }
 
+/// The time that all cores have spent, as the kernel counts it.
+#[derive(Clone, Copy)]
+pub struct Ticks {
+    all: u64,
+    stolen: u64,
+}
+
+impl Ticks {
+    pub fn now() -> Result<Self> {
+        const STOLEN_AT: usize = 7;
+        let text = fs::read_to_string("/proc/stat")?;
+        let fields = text.split_whitespace().skip(1).take(STOLEN_AT + 1);
+        let ticks: Vec<u64> = fields.map(str::parse).collect::<Result<_, _>>()?;
+        Ok(Self { all: ticks.iter().sum(), stolen: ticks.get(STOLEN_AT).copied().unwrap_or(0) })
+    }
+
+    pub fn stolen_since(self, earlier: Self) -> f64 {
+        self.stolen.saturating_sub(earlier.stolen) as f64 / self.all.saturating_sub(earlier.all).max(1) as f64
+    }
+}
+
 /// The disk's floor: 4 KiB writes a second, each synced, over blocks that were written before.
 pub fn synced_writes_per_second(folder: &Path, length: Duration) -> Result<f64> {
     const BLOCK: [u8; 4096] = [0x5A; 4096];

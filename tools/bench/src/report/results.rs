@@ -22,6 +22,8 @@ pub struct Measured {
     pub rows: Vec<Row>,
     /// Synced writes a second, just after the workload.
     pub floor: f64,
+    /// The share of the cores' time that a virtual machine's host took, since the workload before.
+    pub stolen: f64,
     /// The machine and the flags.
     pub conditions: String,
 }

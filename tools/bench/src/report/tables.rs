@@ -10,8 +10,8 @@ use super::{Measured, Results, Row, SUITES, Side, Target, Unit, in_suite};
 const BEGIN: &str = "<!-- begin results -->\n";
 const END: &str = "<!-- end results -->";
 const HEAD: &str = "\
-| Workload | Side | Median | Ratio (spread) | Target | p50 | p99 | p99.9 | Checkpoints | Disk's floor |
-|---|---|--:|--:|---|--:|--:|--:|--:|--:|
+| Workload | Side | Median | Ratio (spread) | Target | p50 | p99 | p99.9 | Checkpoints | Disk's floor | Stolen |
+|---|---|--:|--:|---|--:|--:|--:|--:|--:|--:|
 ";
 
 pub fn tables(results: &Results, names: &[&str]) -> String {
@@ -60,10 +60,17 @@ fn lines(measured: &Measured) -> String {
     let mut text = String::new();
     for row in &measured.rows {
         for (index, side) in row.sides.iter().enumerate() {
-            let [title, ratio, verdict, floor] = if index == 0 {
-                [row.title.clone(), String::new(), String::new(), Unit::PerSecond.show(measured.floor)]
+            let [title, ratio, verdict, floor, stolen] = if index == 0 {
+                let stolen = format!("{:.0}%", 100.0 * measured.stolen);
+                [
+                    row.title.clone(),
+                    String::new(),
+                    String::new(),
+                    Unit::PerSecond.show(measured.floor),
+                    stolen,
+                ]
             } else {
-                [String::new(), ratio(row, side), verdict(row, side), String::new()]
+                [String::new(), ratio(row, side), verdict(row, side), String::new(), String::new()]
             };
             let quantiles = side.latency.map(|latency| [latency.p50, latency.p99, latency.p999]);
             let [p50, p99, p999] =
@@ -80,6 +87,7 @@ fn lines(measured: &Measured) -> String {
                 p999,
                 checkpoints,
                 floor,
+                stolen,
             ];
             text += &format!("| {} |\n", cells.join(" | "));
         }
