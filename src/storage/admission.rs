@@ -133,6 +133,7 @@ impl Storage {
         } else if need <= space_allowed(state, share) || takes_no_space {
             Verdict::Go
         } else if !alone || state.checkpointing {
+            self.demands.growth.store(true, Relaxed);
             Verdict::Wait
         } else if has_backlog {
             if state.backlog_is_stuck {

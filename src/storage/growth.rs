@@ -27,6 +27,9 @@ impl Storage {
             None => checkpointer.append_pages(file_pages)?,
             Some(ring) => checkpointer.append_pages_and_move_ring(file_pages, ring)?,
         }
+        // Commits see the new space only from here on.
+        drop(checkpointer);
+        self.demands.growth.store(false, SeqCst);
         self.demands.growth_failed.store(false, SeqCst);
         tracing::info!("the store has grown to {}", Size(size));
         Ok(())

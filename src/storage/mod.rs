@@ -99,6 +99,8 @@ pub struct Demands {
     /// A commit would be refused as `Full`, unless sweeping, growth or a checkpoint makes room.
     pub reclaim: AtomicBool,
     pub reclaims_done: AtomicU64,
+    /// A commit has had to wait for space, which a larger file would have spared it.
+    pub growth: AtomicBool,
     pub growth_failed: AtomicBool,
     /// A commit has been told to wait.
     pub blocked: AtomicBool,

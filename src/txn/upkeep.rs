@@ -98,7 +98,7 @@ impl Upkeep {
         let storage = &engine.storage;
         storage.checkpointer()?.run(Intent::Routine)?;
         (self.last_checkpoint, self.blocked_since) = (storage.time.uptime(), None);
-        if storage.free_percent() < GROW_BELOW_FREE_PERCENT {
+        if storage.demands.growth.swap(false, SeqCst) || storage.free_percent() < GROW_BELOW_FREE_PERCENT {
             storage.grow_by_itself();
         }
         let free = storage.free_percent();

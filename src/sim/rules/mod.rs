@@ -49,9 +49,13 @@ fn text(len: usize) -> &'static str {
 
 impl Rig {
     fn new(seed: u64) -> Self {
+        Self::with(seed, Options::default())
+    }
+
+    fn with(seed: u64, options: Options) -> Self {
         let (disk, clock) = (Arc::new(SimDisk::new(seed, PAGE)), Arc::new(SimClock::default()));
         create(disk.clone(), header()).unwrap();
-        let engine = Engine::new(Storage::open(disk.clone(), clock.clone(), Options::default()).unwrap());
+        let engine = Engine::new(Storage::open(disk.clone(), clock.clone(), options).unwrap());
         Self { disk, clock, engine }
     }
 
