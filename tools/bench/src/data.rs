@@ -51,16 +51,18 @@ fn hexadecimal(word: u32) -> [u8; 8] {
 pub struct Shape {
     pub keys: u64,
     pub value_bytes: usize,
+    /// Jube's file has at least this many times the bytes of the records.
+    pub headroom: u64,
 }
 
 impl Shape {
     pub fn small(keys: u64) -> Self {
-        Self { keys, value_bytes: 100 }
+        Self { keys, value_bytes: 100, headroom: 4 }
     }
 
     /// About as many bytes as `small(keys)`, in values of 16 KiB.
     pub fn large(keys: u64) -> Self {
-        Self { keys: keys / 100, value_bytes: 16 << 10 }
+        Self { value_bytes: 16 << 10, ..Self::small(keys / 100) }
     }
 
     pub fn record_bytes(self) -> u64 {
@@ -70,7 +72,7 @@ impl Shape {
     /// Jube's file. From 2 GiB to 5 GiB the ring is 256 MiB, so both default sizes have the same one.
     pub fn file_bytes(self) -> u64 {
         let data = self.keys * self.record_bytes();
-        (32 * data).clamp(128 << 20, 2 << 30).max(4 * data).next_multiple_of(1 << 20)
+        (32 * data).clamp(128 << 20, 2 << 30).max(self.headroom * data).next_multiple_of(1 << 20)
     }
 
     /// Appends a record's value: its number as a stamp, then bytes that do not compress.

@@ -21,26 +21,49 @@ const CHECKPOINT: &str = "scale/checkpoint";
 const MEMORY: &str = "scale/memory";
 const RECOVERY: &str = "scale/recovery";
 const OPEN: &str = "scale/open";
-pub const NAMES: [&str; 5] = [SETS, CHECKPOINT, MEMORY, RECOVERY, OPEN];
+const TIGHT: &str = "scale/tight";
+pub const NAMES: [&str; 6] = [SETS, CHECKPOINT, MEMORY, RECOVERY, OPEN, TIGHT];
 
 const RANDOM_SETS: Load = Load::pipelined(Mix::Set);
 const MEMORY_POLL: Duration = Duration::from_millis(20);
 /// `info` is not free, so it is asked seldom.
 const INFO_POLL: Duration = Duration::from_millis(50);
 
-/// The larger store, then the smaller.
+/// The store that has it harder, then the other.
 type Stores = [Driven<Jubed>; 2];
 
 pub fn run(bench: &Bench) -> Result<()> {
     let wants = |name| bench.flags.wants(name);
-    if !NAMES.into_iter().any(wants) {
-        return Ok(());
+    if NAMES.into_iter().any(|name| name != TIGHT && wants(name)) {
+        at_two_sizes(bench)?;
     }
-    let [large, small] = shapes(bench).map(|shape| {
-        let name = format!("{} keys", grouped(shape.keys));
-        Jubed::start(bench, shape, false).map(|jubed| Driven::new(&name, shape, Box::new(jubed)))
+    if wants(TIGHT) {
+        bench.record(TIGHT, in_a_tight_file(bench).context(TIGHT)?)?;
+    }
+    Ok(())
+}
+
+fn start(bench: &Bench, shapes: [Shape; 2], name: impl Fn(Shape) -> String) -> Result<Stores> {
+    let [first, second] = shapes.map(|shape| {
+        Jubed::start(bench, shape, false).map(|jubed| Driven::new(&name(shape), shape, Box::new(jubed)))
     });
-    let mut stores = [large?, small?];
+    Ok([first?, second?])
+}
+
+/// The larger store with less free space than data, beside the same with its usual room.
+fn in_a_tight_file(bench: &Bench) -> Result<Vec<Row>> {
+    let [roomy, _] = shapes(bench);
+    let name = |shape: Shape| format!("a file of {} MiB", grouped(shape.file_bytes() >> 20));
+    let mut stores = start(bench, [Shape { headroom: 2, ..roomy }, roomy], name)?;
+    stores.iter_mut().try_for_each(|store| store.pass(Load::pipelined(Mix::Load)))?;
+    let ([mut overall, _, longest, written], _) = sustained_sets(bench, &mut stores)?;
+    overall.title = format!("{}, {} keys", overall.title, grouped(roomy.keys));
+    Ok(vec![overall, longest, written])
+}
+
+fn at_two_sizes(bench: &Bench) -> Result<()> {
+    let wants = |name| bench.flags.wants(name);
+    let mut stores = start(bench, shapes(bench), |shape| format!("{} keys", grouped(shape.keys)))?;
 
     let (ids, mut peaks) = ([stores[0].server.id()?, stores[1].server.id()?], [0; 2]);
     let note_peaks = || {
@@ -78,8 +101,9 @@ fn under_load(bench: &Bench, stores: &mut Stores) -> Result<()> {
     let wants = |name| bench.flags.wants(name);
     stores.iter_mut().try_for_each(|store| store.pass(Load::pipelined(Mix::Load)))?;
     if wants(SETS) || wants(CHECKPOINT) {
-        let (rows, rates) = sustained_sets(bench, stores).context(SETS)?;
-        bench.record(SETS, rows)?;
+        let ([overall, by_turn, longest, written], rates) = sustained_sets(bench, stores).context(SETS)?;
+        bench
+            .record(SETS, vec![overall.aim(&[(&stores[1].name, AtLeast(0.5))]), by_turn, longest, written])?;
         if wants(CHECKPOINT) {
             let rows =
                 stores.iter_mut().zip(rates).map(|(store, rate)| at_steady_rate(bench, store, rate / 2.0));
@@ -94,7 +118,7 @@ fn under_load(bench: &Bench, stores: &mut Stores) -> Result<()> {
 
 /// Gives the rows and each store's rate. A store is frozen outside its turns, so that it cannot catch up
 /// off the clock: its turns together are one unbroken run.
-fn sustained_sets(bench: &Bench, stores: &mut Stores) -> Result<(Vec<Row>, [f64; 2])> {
+fn sustained_sets(bench: &Bench, stores: &mut Stores) -> Result<([Row; 4], [f64; 2])> {
     let before = [stores[0].server.client()?.info()?, stores[1].server.client()?.info()?];
     let (mut turns, mut sets) = (<[Turns; 2]>::default(), [0; 2]);
     stores.iter().try_for_each(|store| store.server.set_frozen(true))?;
@@ -123,8 +147,8 @@ fn sustained_sets(bench: &Bench, stores: &mut Stores) -> Result<(Vec<Row>, [f64;
         by_turn.push(turns[side].side(name));
         longest[side].extend(by_turn[side].latency.map(|latency| latency.longest));
     }
-    let rows = vec![
-        Row::new("Sustained random SETs", Unit::PerSecond, overall).aim(&[(&stores[1].name, AtLeast(0.5))]),
+    let rows = [
+        Row::new("Sustained random SETs", Unit::PerSecond, overall),
         Row::new("The same, turn by turn", Unit::PerSecond, by_turn),
         Row::new("The longest wait of a SET", Unit::Seconds, figures(stores, longest)),
         Row::new("Bytes written per byte of user data", Unit::Number, figures(stores, written)),
