@@ -46,6 +46,7 @@ mod marks {
         Blocked, Full, TokenReplayed, WatchResumed, HistoryGone, CommitsLost, ClockBehindStore, StoreStopped,
         OpenRefused, CutInCreation, CutInRecovery, CutInCheckpoint, CutInGrowth, CutInRollback,
         CutInRepair, LossyRepair, ChangesDeferred, BacklogPartlySettled, LargeValueSettled, BacklogStuck,
+        LeavesPacked,
     );
 
     listed!(Planted:

@@ -241,9 +241,8 @@ impl Storage {
 #[inline]
 fn space_allowed(state: &State, share: u64) -> u64 {
     let spare = state.room.spare();
-    if !state.frozen.as_ref().is_some_and(|frozen| frozen.is_short_of_space) {
-        return spare;
-    }
+    let Some(frozen) = &state.frozen else { return spare };
     let owed = state.room.need(&Demand::default()).0.min(spare);
-    owed + (spare - owed) * share / 1000
+    let most = (spare - owed).min(frozen.half_of_space);
+    owed + if frozen.is_short_of_space { most * share / 1000 } else { most }
 }

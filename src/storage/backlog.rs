@@ -73,7 +73,9 @@ impl Settling {
     fn move_some(&mut self, storage: &Storage, base: &Version, draft: &mut Draft<'_>) -> Result<bool> {
         let (mut data, mut backlog) = (base.superblock.data, base.superblock.backlog);
         let (sharing, first) = (base.sharing_with_live(&storage.pager), self.progress.next);
+        let packs = draft.packs;
         Merge::new(draft, &sharing, self.room.pinned, &self.batch, &mut self.progress)
+            .packing(packs)
             .run(&mut data, Span::USER)?;
         let moved = first..self.progress.next;
 
@@ -130,7 +132,7 @@ impl Checkpointer<'_> {
         }
         // All of a batch may fall in one leaf, in which a step cannot end.
         let overshoot = 4 * settling.batch.cells.len().div_ceil(storage.pager.page_size()) as u64;
-        if settling.reach == Reach::Share && !self.set_aside_for_step(overshoot) {
+        if settling.reach == Reach::Share && !self.set_aside_for_step(overshoot, settling.room.is_loose) {
             storage.demands.settle.store(true, SeqCst);
             return Ok(true);
         }
@@ -181,11 +183,11 @@ impl Checkpointer<'_> {
     }
 
     /// Sets aside what one step can take, unless the commits that were accepted need it.
-    fn set_aside_for_step(&mut self, overshoot: u64) -> bool {
+    fn set_aside_for_step(&mut self, overshoot: u64, is_loose: bool) -> bool {
         self.measure_room();
         let mut state = self.storage.state_mut();
         let mut room = state.room;
-        room.promise_step(self.storage.step_pages() + overshoot);
+        room.promise_step(self.storage.step_pages() + overshoot, is_loose);
         let fits = room.need(&state.demand).0 <= room.spare();
         if fits {
             state.room = room;

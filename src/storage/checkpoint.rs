@@ -159,8 +159,10 @@ impl Merging {
         let [mut data, mut backlog, mut metadata] =
             [base.superblock.data, base.superblock.backlog, base.superblock.metadata];
 
+        let packs = draft.packs;
         let mut done = match &mut self.ranges {
             None => Merge::new(draft, &sharing, pinned, &changes, &mut self.progress)
+                .packing(packs)
                 .run(&mut data, Span::USER)?,
             Some(progress) => Merge::new(draft, &sharing, pinned, &Ranges(changes.deleted()), progress)
                 .run(&mut data, Span::USER)?,

@@ -116,8 +116,10 @@ impl<'a> Checkpointer<'a> {
     pub(super) fn draft_step(&mut self, base: &Version, room: &Room, overshoot: u64) -> Draft<'a> {
         let (most, set_aside) = (self.storage.step_pages(), room.reserve + overshoot);
         let mut draft = self.draft(base, base.superblock.clone(), set_aside + most);
-        draft.budget =
-            draft.allocator.available_for_data().saturating_sub(set_aside).clamp(MIN_STEP_PAGES, most);
+        let available = draft.allocator.available_for_data();
+        draft.budget = available.saturating_sub(set_aside).clamp(MIN_STEP_PAGES, most);
+        // A packed run needs the whole reserve. Only commits that were rehearsed without packing leave less.
+        draft.packs = room.packs() && available >= room.reserve;
         draft.is_short_of_space = room.spare() < base.superblock.data.leaves;
         draft
     }

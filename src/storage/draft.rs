@@ -25,6 +25,8 @@ pub struct Draft<'a> {
     pub budget: u64,
     /// Full leaves are worth more than few writes.
     pub is_short_of_space: bool,
+    /// Merges into the data tree must pack its leaves.
+    pub packs: bool,
     node_type: PageType,
     writer: PageWriter<'a>,
     dead: Vec<CacheKey>,
@@ -60,6 +62,7 @@ impl<'a> Draft<'a> {
             region: RegionKind::Data,
             budget: u64::MAX,
             is_short_of_space: false,
+            packs: false,
             node_type: PageType::Node,
             writer,
             dead: Vec::new(),

@@ -26,6 +26,8 @@ pub enum Intent {
     Mend,
     /// To empty the log soon. Commits wait until the checkpointer is dropped.
     Pause,
+    /// To free memory in the middle of a replay, whose rest needs space that nothing has set aside.
+    Replay,
     Close,
 }
 
@@ -48,14 +50,16 @@ pub fn freeze(storage: &Storage, state: &mut State, intent: Intent, scattered: b
         Intent::Close => state.gate = Gate::Closed,
         _ => {}
     }
-    let (room, demand) = (state.room, std::mem::take(&mut state.demand));
+    let (mut room, demand) = (state.room, std::mem::take(&mut state.demand));
+    room.is_loose = intent != Intent::Replay && room.is_ample_for(&demand);
     let mut deferred = room;
     deferred.promise_backlog(&demand);
-    let has_room_for = |more: &Demand| deferred.need(more).0 <= deferred.spare();
+    let backlog_fits = deferred.need(&Demand::default()).0 <= deferred.spare();
+    // Under load it may stay only where as many changes again would leave writers some room while it is settled.
+    let backlog_can_grow = deferred.need(&demand).0 <= deferred.spare() / 4 * 3;
     let reach = match intent {
-        Intent::Hold | Intent::Pause | Intent::Close if has_room_for(&Demand::default()) => Reach::Nothing,
-        // Under load the backlog may stay only where there is room for as many changes again.
-        Intent::Routine if !storage.demands.settle.load(SeqCst) && has_room_for(&demand) => Reach::Share,
+        Intent::Hold | Intent::Pause | Intent::Replay | Intent::Close if backlog_fits => Reach::Nothing,
+        Intent::Routine if !storage.demands.settle.load(SeqCst) && backlog_can_grow => Reach::Share,
         _ => Reach::All,
     };
     if reach == Reach::All {
@@ -68,15 +72,14 @@ pub fn freeze(storage: &Storage, state: &mut State, intent: Intent, scattered: b
     let mends = intent == Intent::Mend && state.version.unmerged.is_some();
     let settles = state.version.has_backlog() && reach != Reach::Nothing;
     let is_idle = state.group.position == state.version.superblock.tail.position && !mends && !settles;
-    match (is_idle, defers) {
-        (true, _) => {}
-        (false, false) => state.room.promise(&demand),
-        (false, true) => {
-            state.room = deferred;
-            if reach == Reach::All {
-                state.room.promise_settling();
-            }
+    if !is_idle {
+        state.room = if defers { deferred } else { room };
+        if !defers {
+            state.room.promise(&demand);
+        } else if reach == Reach::All {
+            state.room.promise_settling();
         }
+        state.room.is_loose = false;
     }
     state.room.pinning |= matches!(intent, Intent::Pin | Intent::Hold);
     if is_idle {
@@ -85,7 +88,9 @@ pub fn freeze(storage: &Storage, state: &mut State, intent: Intent, scattered: b
     let successor = state.active.successor();
     let layer = Arc::new(std::mem::replace(&mut state.active, successor));
     let is_short_of_space = state.room.need(&demand.plus(&demand)).0 > state.room.spare();
-    state.frozen = Some(Frozen { layer: layer.clone(), position: state.group.position, is_short_of_space });
+    let half_of_space = room.spare().saturating_sub(room.need(&Demand::default()).0) / 2;
+    let position = state.group.position;
+    state.frozen = Some(Frozen { layer: layer.clone(), position, is_short_of_space, half_of_space });
     state.layer_number += 1;
     storage.pace.store(0, Relaxed);
     storage.recharge(state);

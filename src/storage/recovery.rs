@@ -166,7 +166,7 @@ impl Storage {
             self.log.take().end = mark;
             if self.redo(&group) >= self.pending_budget() * 3 / 4 {
                 rare!(CheckpointDuringReplay);
-                self.checkpointer()?.run(Intent::Pause)?;
+                self.checkpointer()?.run(Intent::Replay)?;
             }
             if self.time.uptime() >= reported + Duration::from_secs(1) {
                 reported = self.time.uptime();

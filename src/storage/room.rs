@@ -4,12 +4,15 @@
 //! set aside is a fixed reserve to work in, and a bound on how much the trees can grow. Only while
 //! snapshots or readers keep replaced pages alive do those count too. While there is a backlog, the room
 //! for settling all of it is always kept, so a store that fills up can do without it.
+//!
+//! Commits are reckoned to be packed into the data tree, which takes the least space. A checkpoint that has
+//! room to spare sets more aside instead, and writes less.
 
 use std::sync::Arc;
 
 use super::demand::{Demand, TreeDemand};
 use super::page::HEADER_BYTES;
-use super::tree::SLOT_BYTES;
+use super::tree::{PACKED_RUN_LEAVES, SLOT_BYTES};
 use super::version::{Version, free_pages};
 use crate::format::{Generation, Reference, RegionKind, Root};
 
@@ -33,6 +36,8 @@ pub struct Room {
     pub pinned: Option<Generation>,
     /// A snapshot or a long reader is about to hold the tree that is now being made.
     pub pinning: bool,
+    /// The data tree's leaves are not to be packed.
+    pub is_loose: bool,
     /// Long readers, when it was measured.
     pub readers: usize,
     /// Rises whenever it is measured anew.
@@ -73,6 +78,7 @@ impl Room {
             reserve: reserve_pages(superblock.data.level.max(root.level), spilled_bitmap),
             pinned: snapshots.chain(long_readers.iter().map(|held| held.generation())).max(),
             pinning: false,
+            is_loose: false,
             readers: long_readers.len(),
             edition: 0,
             trees: [superblock.data, superblock.metadata],
@@ -109,19 +115,18 @@ impl Room {
     #[inline]
     pub fn need(&self, demand: &Demand) -> (u64, u64) {
         let [data, metadata] = &demand.0;
-        let growth = |root, demand| self.growth(root, demand).iter().sum::<u64>();
+        let growth = |root, demand: &_, packs| self.growth(root, demand, packs).iter().sum::<u64>();
         let for_data = match &self.backlog {
-            None => growth(&self.trees[0], data),
+            None => growth(&self.trees[0], data, self.packs()),
             Some(backlog) => {
                 // Settling replaces pages of the backlog that no change falls in.
                 let replaced = if self.is_pinned() { backlog.root.leaves + backlog.root.branches } else { 0 };
-                let (deferred, settled) = (data.deferred(), backlog.owed.plus(data));
-                self.growth(&backlog.root, &deferred).iter().sum::<u64>()
-                    + self.growth(&self.trees[0], &settled).iter().sum::<u64>()
+                growth(&backlog.root, &data.deferred(), false)
+                    + growth(&self.trees[0], &backlog.owed.plus(data), self.packs())
                     + replaced
             }
         };
-        let spilled = self.spilled(growth(&self.trees[1], metadata));
+        let spilled = self.spilled(growth(&self.trees[1], metadata, false));
         (for_data + spilled, spilled)
     }
 
@@ -136,14 +141,15 @@ impl Room {
 
     /// Sets aside what `demand` can take if it goes straight to the trees.
     pub fn promise(&mut self, demand: &Demand) {
-        self.trees[0] = self.set_aside(self.trees[0], &demand.0[0]);
+        self.trees[0] = self.set_aside(self.trees[0], &demand.0[0], self.packs());
         self.promise_metadata(&demand.0[1]);
     }
 
     /// Sets aside what `demand` can take if users' keys go to the backlog.
     pub fn promise_backlog(&mut self, demand: &Demand) {
         let (Backlog { root, owed }, data) = (self.backlog.unwrap_or_default(), demand.0[0]);
-        let root = self.set_aside(root, &TreeDemand { extent_pages: data.extent_pages, ..data.deferred() });
+        let deferred = TreeDemand { extent_pages: data.extent_pages, ..data.deferred() };
+        let root = self.set_aside(root, &deferred, false);
         self.backlog = Some(Backlog { root, owed: owed.plus(&TreeDemand { extent_pages: 0, ..data }) });
         self.promise_metadata(&demand.0[1]);
     }
@@ -152,27 +158,27 @@ impl Room {
     /// as they will if a crash comes first.
     pub fn promise_settling(&mut self) {
         let Backlog { root, owed } = self.backlog.unwrap_or_default();
-        self.trees[0] = self.set_aside(self.trees[0], &owed);
+        self.trees[0] = self.set_aside(self.trees[0], &owed, self.packs());
         self.backlog = Some(Backlog { root, owed: TreeDemand::default() });
     }
 
     /// Sets aside what a step of settling can take, which writes at most `pages`.
-    pub fn promise_step(&mut self, pages: u64) {
-        let pages = pages.min(self.need(&Demand::default()).0);
+    pub fn promise_step(&mut self, pages: u64, is_loose: bool) {
+        let pages = pages.min(Self { is_loose, ..*self }.need(&Demand::default()).0);
         self.free = self.free.saturating_sub(pages);
         self.trees[0].leaves += pages;
     }
 
     fn promise_metadata(&mut self, demand: &TreeDemand) {
-        let (pages, free) = (self.growth(&self.trees[1], demand).iter().sum(), self.free);
-        self.trees[1] = self.set_aside(self.trees[1], demand);
+        let (pages, free) = (self.growth(&self.trees[1], demand, false).iter().sum(), self.free);
+        self.trees[1] = self.set_aside(self.trees[1], demand, false);
         self.free = free.saturating_sub(self.spilled(pages));
         self.metadata_free = self.metadata_free.saturating_sub(pages);
     }
 
     /// Takes what a tree can gain off the free pages, and returns the most that the tree can become.
-    fn set_aside(&mut self, root: Root, demand: &TreeDemand) -> Root {
-        let [leaves, branches, other] = self.growth(&root, demand);
+    fn set_aside(&mut self, root: Root, demand: &TreeDemand, packs: bool) -> Root {
+        let [leaves, branches, other] = self.growth(&root, demand, packs);
         self.free = self.free.saturating_sub(leaves + branches + other);
         Root {
             leaves: root.leaves + leaves,
@@ -189,9 +195,20 @@ impl Room {
         self.pinned.is_some() || self.pinning
     }
 
+    /// Packing rewrites unchanged leaves, which frees nothing if they are pinned.
+    #[inline]
+    pub fn packs(&self) -> bool {
+        !self.is_loose && !self.is_pinned()
+    }
+
+    /// Whether `demand` would take at most half of the spare pages, even if it were not packed.
+    pub fn is_ample_for(&self, demand: &Demand) -> bool {
+        Self { is_loose: true, ..*self }.need(demand).0 <= self.spare() / 2
+    }
+
     /// Bounds on the pages gained by leaves, by branches, and otherwise.
     #[inline]
-    fn growth(&self, root: &Root, demand: &TreeDemand) -> [u64; 3] {
+    fn growth(&self, root: &Root, demand: &TreeDemand, packs: bool) -> [u64; 3] {
         let levels = u64::from(root.level);
         // A change replaces its page, and perhaps a neighbour, at every level.
         let replaced = if self.is_pinned() {
@@ -206,12 +223,18 @@ impl Room {
         let is_small = u64::from(demand.largest_cell) + SLOT_BYTES as u64 <= self.page_capacity / 2;
         let splits = if is_small { demand.puts } else { 2 * demand.puts };
         // With many, count bytes instead: a page is closed only when the next cell does not fit, and two
-        // in a row hold more than one could. Each run of changed leaves ends in a part-filled page, and
-        // runs have an unchanged leaf between them.
+        // in a row hold more than one could.
         let cell = u64::from(root.largest_cell.max(demand.largest_cell)) + SLOT_BYTES as u64;
         let filled = self.page_capacity.saturating_sub(cell).max(self.page_capacity / 2);
         let repacked = (root.leaves * self.page_capacity + demand.cell_bytes) / filled;
-        let leaves = splits.min(repacked - root.leaves / 2 + 2);
+        // Each run of changed leaves ends in a part-filled page, and runs have an unchanged leaf between them.
+        let mut runs = root.leaves.div_ceil(2);
+        if packs {
+            // Settling also ends a run with each batch, which has three pages of changes or more.
+            runs =
+                runs.min(root.leaves / PACKED_RUN_LEAVES + demand.cell_bytes / (3 * self.page_capacity) + 1);
+        }
+        let leaves = splits.min(repacked - root.leaves + runs + 2);
 
         let child =
             u64::from(root.longest_key.max(demand.longest_key)) + (2 + Reference::BYTES + SLOT_BYTES) as u64;

@@ -44,6 +44,8 @@ pub struct Frozen {
     pub position: u64,
     /// Free space, rather than memory or the ring, is what writers will run out of during this checkpoint.
     pub is_short_of_space: bool,
+    /// The most pages that the next layer may need, so that it leaves writers some during its own checkpoint.
+    pub half_of_space: u64,
 }
 
 /// The commits that the next sync will make durable.

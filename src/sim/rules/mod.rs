@@ -1,6 +1,7 @@
 //! The rules about the file and about time, each shown by one small story on the simulated disk.
 
 mod log;
+mod packing;
 mod pages;
 mod space;
 mod time;
@@ -22,7 +23,7 @@ use crate::txn::{Attempt, Engine, Step, Upkeep};
 const PAGE: usize = 4096;
 const SALT: u64 = 0x5A17;
 
-/// A store of 256 pages, of which 32 are the ring.
+/// Unless it is given a header, a store of 256 pages, of which 32 are the ring.
 struct Rig {
     disk: Arc<SimDisk>,
     clock: Arc<SimClock>,
@@ -30,8 +31,11 @@ struct Rig {
 }
 
 fn header() -> Header {
-    let layout = Layout { size: 1 << 20, ..Layout::default() };
-    Header::plan(&layout, Identity { uuid: [1; 16], salt: SALT, created_at_ms: 0 }).unwrap()
+    header_of(&Layout { size: 1 << 20, ..Layout::default() })
+}
+
+fn header_of(layout: &Layout) -> Header {
+    Header::plan(layout, Identity { uuid: [1; 16], salt: SALT, created_at_ms: 0 }).unwrap()
 }
 
 fn request<'a>(key: &'a str, op: KeyOp<ValueRef<'a>>, durability: Durability) -> Request<'a> {
@@ -49,21 +53,25 @@ fn text(len: usize) -> &'static str {
 
 impl Rig {
     fn new(seed: u64) -> Self {
-        Self::with(seed, Options::default())
+        Self::with(seed, header(), Options::default())
     }
 
-    fn with(seed: u64, options: Options) -> Self {
+    fn with(seed: u64, header: Header, options: Options) -> Self {
         let (disk, clock) = (Arc::new(SimDisk::new(seed, PAGE)), Arc::new(SimClock::default()));
-        create(disk.clone(), header()).unwrap();
+        create(disk.clone(), header).unwrap();
         let engine = Engine::new(Storage::open(disk.clone(), clock.clone(), options).unwrap());
         Self { disk, clock, engine }
     }
 
     /// Cuts the power, and opens the store again.
     fn crash(&mut self) -> Result<()> {
+        self.crash_and_open_with(Options::default())
+    }
+
+    fn crash_and_open_with(&mut self, options: Options) -> Result<()> {
         self.disk.platter().cut_power();
         self.disk.platter().boot();
-        self.engine = Engine::new(Storage::open(self.disk.clone(), self.clock.clone(), Options::default())?);
+        self.engine = Engine::new(Storage::open(self.disk.clone(), self.clock.clone(), options)?);
         Ok(())
     }
 
@@ -79,6 +87,7 @@ impl Rig {
                 assert!(self.engine.storage.sync(ticket)?);
                 return outcome.map(|()| reply);
             }
+            self.engine.storage.sync(self.engine.storage.demands.sync.get())?;
             Upkeep::default().step(&self.engine)?;
         }
         panic!("a request waits for ever");

@@ -1,6 +1,6 @@
 //! A full file, and what snapshots and readers hold on to.
 
-use super::{Rig, request, set, text};
+use super::{Rig, header, request, set, text};
 use crate::model::{Durability, ErrorKind, Expiry, KeyOp, Options, Request};
 
 /// Returns the keys that fitted.
@@ -49,20 +49,18 @@ fn full_is_answered_only_after_expired_keys_are_reclaimed() {
 
 #[test]
 fn a_file_that_may_grow_doubles_once_scattered_writes_wait_for_space() {
-    let rig = Rig::with(0, Options { max_size: Some(8 << 20), ..Options::default() });
+    let rig = Rig::with(0, header(), Options { max_size: Some(8 << 20), ..Options::default() });
     let write = |number: usize| {
-        rig.send(&request(&format!("{number:05}"), set(text(100), Expiry::Never), Durability::Buffered))
+        rig.send(&request(&format!("{number:05}"), set(text(1300), Expiry::Never), Durability::Buffered))
     };
     let mut keys = 0;
-    while rig.engine.storage.free_percent() > 25 {
+    while rig.engine.storage.free_percent() > 18 {
         write(keys).unwrap();
         keys += 1;
-        if keys % 40 == 0 {
-            rig.checkpoint();
-        }
+        rig.checkpoint();
     }
     assert_eq!(rig.superblock().file_bytes(), 1 << 20);
-    (0..2000).for_each(|turn| drop(write(turn * 7919 % keys).unwrap()));
+    (0..100).for_each(|turn| drop(write(turn * 7919 % keys).unwrap()));
     assert_eq!(rig.superblock().file_bytes(), 2 << 20);
     rig.validate();
 }

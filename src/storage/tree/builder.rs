@@ -9,6 +9,10 @@ use crate::storage::extent::{Extent, ExtentList};
 use crate::storage::memory::CacheKey;
 use crate::storage::page::HEADER_BYTES;
 
+/// A run of rewritten leaves ends in a part-filled one. Where leaves are packed, a run that has come to
+/// take more pages than it had is at least this long.
+pub const PACKED_RUN_LEAVES: u64 = 32;
+
 /// Where new pages go, and where old ones are given back.
 pub trait Pages {
     fn header(&self) -> &Header;
@@ -63,9 +67,27 @@ impl Level {
         (1..=self.ends.len()).take_while(|&count| self.size_of_first(count) <= room).count()
     }
 
+    /// How many pages of `room` the cells take.
+    fn pages(&self, room: usize) -> u64 {
+        let (mut pages, mut page_end) = (0, 0);
+        for count in 1..=self.ends.len() {
+            if self.size_of_first(count) > page_end {
+                (pages, page_end) = (pages + 1, self.size_of_first(count - 1) + room);
+            }
+        }
+        pages
+    }
+
     fn cell(&self, index: usize) -> Cell<'_> {
         Cell::trusted(&self.cells[if index == 0 { 0 } else { self.ends[index - 1] }..self.ends[index]])
     }
+}
+
+/// The leaves that have been taken apart in a row, and those written for them so far.
+#[derive(Default)]
+struct Run {
+    replaced: u64,
+    written: u64,
 }
 
 pub struct Builder<'p, P> {
@@ -78,6 +100,7 @@ pub struct Builder<'p, P> {
     levels: Vec<Level>,
     /// The separator of the leaf that the waiting cells begin.
     separator: Vec<u8>,
+    run: Run,
 }
 
 impl<'p, P: Pages> Builder<'p, P> {
@@ -91,11 +114,13 @@ impl<'p, P: Pages> Builder<'p, P> {
             capacity,
             levels: vec![Level::default()],
             separator: Vec::new(),
+            run: Run::default(),
         }
     }
 
     /// Says that the cells to come replace a leaf that had this separator.
     pub fn begin_leaf(&mut self, separator: &[u8]) {
+        self.run.replaced += 1;
         if self.levels[0].ends.is_empty() {
             separator.clone_into(&mut self.separator);
         }
@@ -159,6 +184,12 @@ impl<'p, P: Pages> Builder<'p, P> {
         Ok(false)
     }
 
+    /// Whether ending the run here would leave it less than packed.
+    pub fn is_loose(&self) -> bool {
+        let Run { replaced, written } = self.run;
+        (1..PACKED_RUN_LEAVES).contains(&replaced) && written + self.levels[0].pages(self.capacity) > replaced
+    }
+
     pub fn finish(mut self) -> Result<Root> {
         let mut level = 0;
         while let Some(waiting) = self.levels.get(level) {
@@ -211,6 +242,9 @@ impl<'p, P: Pages> Builder<'p, P> {
                 .min_by_key(|&count| waiting.size_of_first(count).abs_diff(rest(count)));
             self.emit(level, evenest.unwrap_or(full))?;
         }
+        if level == 0 {
+            self.run = Run::default();
+        }
         Ok(())
     }
 
@@ -228,6 +262,7 @@ impl<'p, P: Pages> Builder<'p, P> {
         let cells = (0..count).map(|index| waiting.cell(index));
         let separator = if level == 0 {
             self.root.leaves += 1;
+            self.run.written += 1;
             reference.keys = count as u64;
             reference.deadline = cells.filter_map(Cell::deadline).fold(reference.deadline, u64::min);
             let last = waiting.cell(count - 1).key();

@@ -61,6 +61,8 @@ pub struct Merge<'a, P, C> {
     ahead: ReadAhead,
     /// The leaves now being visited are rewritten whether or not they change.
     repacking: bool,
+    /// No run of leaves is left loose, which bounds how much the tree can grow.
+    packs: bool,
     merged_a_leaf: bool,
     stopped: bool,
 }
@@ -83,6 +85,7 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             pinned,
             ahead: ReadAhead::default(),
             repacking: false,
+            packs: false,
             merged_a_leaf: false,
             stopped: false,
         }
@@ -90,6 +93,10 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
 
     pub fn aimed_at(self, target: Target) -> Self {
         Self { target, ..self }
+    }
+
+    pub fn packing(self, packs: bool) -> Self {
+        Self { packs, ..self }
     }
 
     /// Merges the changes within `keys` into `root`, until the pages are spent. Returns whether all are in.
@@ -120,14 +127,16 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
     /// `keys` are those that belong under `reference`.
     fn subtree(&mut self, reference: &Reference, level: u8, separator: &[u8], keys: Span<'_>) -> Result<()> {
         let mut changed = self.has_changes(keys);
-        if changed && self.merged_a_leaf && self.builder.pages.is_spent() {
+        let goes_on = self.packs && self.builder.is_loose();
+        rare!(LeavesPacked if goes_on && !changed);
+        if changed && self.merged_a_leaf && self.builder.pages.is_spent() && !goes_on {
             keys.start.clone_into(&mut self.progress.from);
             (self.stopped, changed) = (true, false);
         }
         let repacked = self.repacking && level == 0 && !self.stopped && !self.builder.pages.is_spent();
         if !changed
             && (Some(reference.generation) <= self.pinned
-                || !repacked && !self.builder.wants_neighbour(level)?)
+                || !repacked && !goes_on && !self.builder.wants_neighbour(level)?)
         {
             return self.builder.push_subtree(separator, reference, level);
         }

@@ -8,7 +8,7 @@ mod node;
 mod read;
 mod sharing;
 
-pub use builder::{Builder, Pages};
+pub use builder::{Builder, PACKED_RUN_LEAVES, Pages};
 pub use merge::{Changes, Merge, Progress, Ranges, Target};
 pub use node::{Node, SLOT_BYTES};
 pub use read::Tree;
