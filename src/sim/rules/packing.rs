@@ -38,12 +38,20 @@ impl Tight {
         let beside = leaf % self.leaves * self.first_keys / self.leaves;
         self.write(&format!("{beside:06}+{}", self.inserted))?;
         self.inserted += 1;
+        // A replay can be cut up only between groups.
+        if self.inserted.is_multiple_of(25) {
+            self.sync();
+        }
         Ok(())
     }
 
-    fn recover_with(&mut self, memory_limit: u64) {
+    fn sync(&self) {
         let storage = &self.rig.engine.storage;
         assert!(storage.sync(Ticket::of_revision(storage.last_revision())).unwrap());
+    }
+
+    fn recover_with(&mut self, memory_limit: u64) {
+        self.sync();
         self.rig.crash_and_open_with(Options { memory_limit, ..Options::default() }).unwrap();
     }
 
@@ -72,7 +80,9 @@ fn more_inserts_than_free_pages_are_accepted_and_fit_however_the_replay_is_cut_u
     for memory_limit in [16 << 10, 64 << 10, 256 << 20] {
         let mut tight = Tight::new(100, 20);
         let generation = tight.rig.superblock().generation;
-        (0..4 * tight.leaves).for_each(|turn| tight.insert_into(turn * 7919).unwrap());
+        let scattered = (0..tight.leaves).map(|turn| turn * 7919);
+        let in_one_place = (0..3 * tight.leaves).map(|_| 0);
+        scattered.chain(in_one_place).for_each(|leaf| tight.insert_into(leaf).unwrap());
         assert_eq!(tight.rig.superblock().generation, generation, "an insert waited for a checkpoint");
         tight.recover_with(memory_limit);
         tight.assert_whole();
