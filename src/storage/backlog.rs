@@ -132,7 +132,7 @@ impl Checkpointer<'_> {
         }
         // All of a batch may fall in one leaf, in which a step cannot end.
         let overshoot = 4 * settling.batch.cells.len().div_ceil(storage.pager.page_size()) as u64;
-        if settling.reach == Reach::Share && !self.set_aside_for_step(overshoot, settling.room.is_loose) {
+        if settling.reach == Reach::Share && !self.set_aside_for_step(overshoot, !settling.room.packs()) {
             storage.demands.settle.store(true, SeqCst);
             return Ok(true);
         }

@@ -49,7 +49,7 @@ impl Storage {
                     rare!(Rehearsal);
                     let (version, room) = (state.version.clone(), state.room);
                     drop(state);
-                    if !rehearsal::fits(&self.pager, &version, &room, entries)? {
+                    if !rehearsal::fits(&self.pager, &version, &room, entries, &cost.demand)? {
                         return self.refuse_or_reclaim(waiting).map(|()| None);
                     }
                     rehearsed = Some(room.edition);

@@ -55,6 +55,17 @@ impl TreeDemand {
             longest_key: self.longest_key.max(other.longest_key),
         }
     }
+
+    fn minus(self, part: &Self) -> Self {
+        Self {
+            changes: self.changes.saturating_sub(part.changes),
+            puts: self.puts.saturating_sub(part.puts),
+            cell_bytes: self.cell_bytes.saturating_sub(part.cell_bytes),
+            deletion_bytes: self.deletion_bytes.saturating_sub(part.deletion_bytes),
+            extent_pages: self.extent_pages.saturating_sub(part.extent_pages),
+            ..self
+        }
+    }
 }
 
 /// For the data tree, and for the metadata tree.
@@ -87,6 +98,11 @@ impl Demand {
     #[inline]
     pub fn plus(self, other: &Self) -> Self {
         Self([0, 1].map(|tree| self.0[tree].plus(&other.0[tree])))
+    }
+
+    /// At least what remains without `part`.
+    pub fn minus(self, part: &Self) -> Self {
+        Self([0, 1].map(|tree| self.0[tree].minus(&part.0[tree])))
     }
 
     pub fn adds_data(&self) -> bool {

@@ -26,7 +26,7 @@ pub enum Intent {
     Mend,
     /// To empty the log soon. Commits wait until the checkpointer is dropped.
     Pause,
-    /// To free memory in the middle of a replay, whose rest needs space that nothing has set aside.
+    /// To free memory in the middle of a replay. It takes the least space, which the rest still needs.
     Replay,
     Close,
 }
@@ -51,7 +51,8 @@ pub fn freeze(storage: &Storage, state: &mut State, intent: Intent, scattered: b
         _ => {}
     }
     let (mut room, demand) = (state.room, std::mem::take(&mut state.demand));
-    room.is_loose = intent != Intent::Replay && room.is_ample_for(&demand);
+    room.is_loose =
+        intent != Intent::Replay && (room.is_ample_for(&demand) || !room.gains_by_packing(&demand));
     let mut deferred = room;
     deferred.promise_backlog(&demand);
     let backlog_fits = deferred.need(&Demand::default()).0 <= deferred.spare();
@@ -66,7 +67,7 @@ pub fn freeze(storage: &Storage, state: &mut State, intent: Intent, scattered: b
         storage.demands.settle.store(false, SeqCst);
     }
     // No change may pass an older one that waits in the backlog.
-    let defers = state.version.has_backlog() || scattered && reach != Reach::All;
+    let defers = state.version.has_backlog() || scattered && reach != Reach::All && intent != Intent::Replay;
     let reach = if defers { reach } else { Reach::Nothing };
 
     let mends = intent == Intent::Mend && state.version.unmerged.is_some();

@@ -31,6 +31,7 @@ mod read;
 mod read_ahead;
 pub mod recovery;
 mod rehearsal;
+mod replay;
 mod room;
 mod scan;
 mod signal;

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::alloc::{Bitmap, Bits};
 use super::cell::{Entry, Kind};
+use super::demand::Demand;
 use super::draft::Draft;
 use super::feed::Recent;
 use super::handover::Handover;
@@ -15,7 +16,7 @@ use super::pager::Pager;
 use super::state::State;
 use super::tree::Builder;
 use super::version::{MANIFEST_KEY, Version, read_manifest};
-use super::wal::{Ending, Group, LogWriter, Ring, Survey};
+use super::wal::{Ending, LogWriter, Survey};
 use super::{Event, Intent, Storage, Ticket};
 use crate::clock::{Clock, StoreTime};
 use crate::disk::{Device, Disk};
@@ -79,7 +80,11 @@ impl Storage {
             Version::load(&pager, superblock.clone(), Bitmap::load(&pager, superblock)?, None)
         };
         let version = load().map_err(advise_repair)?;
-        let survey = Survey::run(&pager.device, superblock, |_| Ok(()))?;
+        let mut demand = Demand::default();
+        let survey = Survey::run(&pager.device, superblock, |group| {
+            group.changes.iter().for_each(|cell| demand.add_entry(&cell.entry(), &pager.header));
+            Ok(())
+        })?;
         match survey.ending {
             Ending::Damaged => return Err(survey.damage()),
             Ending::Torn => {
@@ -99,7 +104,7 @@ impl Storage {
 
         let storage = Self::assemble(pager, version, StoreTime::start(clock, survey.time_ms), options);
         storage.durable.raise(Ticket { revision: survey.end.revision, time_ms: survey.time_ms });
-        storage.replay(superblock, &survey)?;
+        storage.replay(superblock, &survey, demand)?;
         storage.begin_epoch()?;
         let ahead = storage.time.ahead_of_wall();
         if ahead >= Duration::from_secs(1) {
@@ -145,48 +150,6 @@ impl Storage {
             pins: Default::default(),
             closed: Default::default(),
         }
-    }
-
-    fn replay(&self, superblock: &Superblock, survey: &Survey) -> Result<()> {
-        if survey.groups == 0 {
-            return Ok(());
-        }
-        tracing::info!("recovering: replaying {} groups from the log", survey.groups);
-        if let Some(size) = self.next_size(superblock).filter(|_| self.free_percent() == 0) {
-            self.checkpointer()?.append_pages(size / self.pager.page_size() as u64)?;
-        }
-        let ring = Ring::new(&self.pager.device, superblock);
-        let (mut mark, mut reported) = (superblock.tail, self.time.uptime());
-        for done in 0..survey.groups {
-            let changed = || {
-                Error::corrupt(format!("the log changed at {} while it was read", ring.page(mark.position)))
-            };
-            let group = Survey::next(&ring, superblock.epoch, mark)?.ok_or_else(changed)?;
-            mark = Survey::after(mark, &group);
-            self.log.take().end = mark;
-            if self.redo(&group) >= self.pending_budget() * 3 / 4 {
-                rare!(CheckpointDuringReplay);
-                self.checkpointer()?.run(Intent::Replay)?;
-            }
-            if self.time.uptime() >= reported + Duration::from_secs(1) {
-                reported = self.time.uptime();
-                tracing::info!("recovering: {}% of the log replayed", done * 100 / survey.groups);
-            }
-        }
-        Ok(())
-    }
-
-    /// Returns the memory that the pending changes now take.
-    fn redo(&self, group: &Group) -> usize {
-        let mut state = self.state_mut();
-        for cell in group.changes.iter() {
-            state.demand.add_entry(&cell.entry(), &self.pager.header);
-            state.active.apply(cell);
-        }
-        state.group.position = group.end().position;
-        state.last_revision = state.last_revision.max(group.revision);
-        self.recharge(&mut state);
-        state.active.bytes()
     }
 
     /// From here on, no group that was written before can be replayed.

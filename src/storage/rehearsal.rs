@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use super::cell::{ChangeList, Entry};
+use super::demand::Demand;
 use super::extent::Extent;
 use super::memory::CacheKey;
 use super::pager::Pager;
@@ -16,7 +17,13 @@ use crate::format::{Generation, Header, PageId, PageRange, Superblock};
 use crate::model::{Result, Revision};
 
 /// Whether `entries` can be merged into `version`, with nothing else pending.
-pub fn fits(pager: &Pager, version: &Version, room: &Room, entries: &[Entry<'_>]) -> Result<bool> {
+pub fn fits(
+    pager: &Pager,
+    version: &Version,
+    room: &Room,
+    entries: &[Entry<'_>],
+    demand: &Demand,
+) -> Result<bool> {
     let mut changes = ChangeList::default();
     for entry in entries {
         changes.push(&Entry { revision: Revision(version.superblock.tail.revision.0 + 1), ..*entry });
@@ -46,7 +53,9 @@ pub fn fits(pager: &Pager, version: &Version, room: &Room, entries: &[Entry<'_>]
     let mut own = entries.iter().filter(|entry| !Span::is_system(entry.key));
     let lets_go =
         own.all(|entry| entry.kind.is_deletion() || entry.deadline != 0 && is_present(pager, version, entry));
-    let favoured = lets_go && (data.growth() == 0 || room.pinned.is_none());
+    // Nor can half the reserve hold a packed run beside large values.
+    let is_bulky = data.extent_pages > 0 && room.gains_by_packing(demand);
+    let favoured = lets_go && (data.growth() == 0 || room.pinned.is_none()) && !is_bulky;
     Ok(need <= if favoured { room.spare_at_a_pinch() } else { room.spare() })
 }
 

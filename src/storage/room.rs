@@ -203,7 +203,24 @@ impl Room {
 
     /// Whether `demand` would take at most half of the spare pages, even if it were not packed.
     pub fn is_ample_for(&self, demand: &Demand) -> bool {
-        Self { is_loose: true, ..*self }.need(demand).0 <= self.spare() / 2
+        self.loose_need(demand) <= self.spare() / 2
+    }
+
+    pub fn gains_by_packing(&self, demand: &Demand) -> bool {
+        self.need(demand).0 < self.loose_need(demand)
+    }
+
+    fn loose_need(&self, demand: &Demand) -> u64 {
+        Self { is_loose: true, ..*self }.need(demand).0
+    }
+
+    /// Whether `second` is sure to fit if `first` has a checkpoint of its own.
+    pub fn fits_in_turn(mut self, first: &Demand, second: &Demand) -> bool {
+        match self.has_backlog() {
+            true => self.promise_backlog(first),
+            false => self.promise(first),
+        }
+        self.need(second).0 <= self.spare()
     }
 
     /// Bounds on the pages gained by leaves, by branches, and otherwise.

@@ -4,6 +4,7 @@ use fastrand::Rng;
 
 use super::{Rig, header_of, request, set, text};
 use crate::model::{Durability, ErrorKind, Expiry, Layout, Options, Result};
+use crate::probe::Rare;
 use crate::storage::Ticket;
 
 struct Tight {
@@ -84,11 +85,28 @@ fn more_inserts_than_free_pages_are_accepted_and_fit_however_the_replay_is_cut_u
         let in_one_place = (0..3 * tight.leaves).map(|_| 0);
         scattered.chain(in_one_place).for_each(|leaf| tight.insert_into(leaf).unwrap());
         assert_eq!(tight.rig.superblock().generation, generation, "an insert waited for a checkpoint");
+        let deferred = Rare::ChangesDeferred.times();
         tight.recover_with(memory_limit);
+        assert_eq!(Rare::ChangesDeferred.times(), deferred, "the replay began a backlog");
         tight.assert_whole();
         // The inserts themselves fill an eighth as many again.
         assert!(tight.leaves_gained() < tight.leaves / 5, "{} more leaves", tight.leaves_gained());
     }
+}
+
+#[test]
+fn a_replay_is_not_cut_up_where_each_piece_would_leave_its_own_slack() {
+    let mut tight = Tight::new(100, 7);
+    let generation = tight.rig.superblock().generation;
+    // Each round's runs end just short of the part-filled leaves of the round before.
+    for round in 0..15 {
+        (0..tight.leaves / 64).for_each(|run| tight.insert_into(64 * run + 30 - 2 * round).unwrap());
+        tight.sync();
+    }
+    assert_eq!(tight.rig.superblock().generation, generation, "an insert waited for a checkpoint");
+    tight.recover_with(4 << 10);
+    tight.assert_whole();
+    assert!(tight.rig.engine.storage.free_percent() > 0, "the replay ate into the reserve");
 }
 
 #[test]
