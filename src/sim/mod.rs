@@ -4,6 +4,7 @@
 mod clock;
 mod concurrency;
 mod disk;
+mod harsh;
 mod model;
 mod repair;
 mod restart;

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::disk::{Mishap, SimDisk};
+use super::harsh;
 use super::workload::{options, pick};
 use super::world::{Doubt, Process, World, trace};
 use crate::admin::validate_disk;
@@ -17,13 +18,17 @@ const STEPS_AFTER_DAMAGE: u32 = 120;
 impl World {
     pub fn run(&mut self) {
         self.disk.platter().armed = self.script.only;
+        self.harsh.iter().for_each(|harsh| trace!(self, "harsh: {harsh}"));
         self.create();
         while let Some(mut process) = self.start() {
             self.check_recovery(&mut process);
             if self.steps_taken >= self.script.steps {
                 return;
             }
-            self.arm(60, true);
+            match self.harsh {
+                Some(_) => self.arm(300, false),
+                None => self.arm(60, true),
+            }
             self.live(&mut process);
             self.stop(process);
         }
@@ -86,7 +91,7 @@ impl World {
         }
         self.disk.platter().armed = None;
         let may_be_torn = self.disk.platter().failed;
-        if !self.is_damaged() && !may_be_torn && self.rng.u8(..50) == 0 {
+        if !self.is_damaged() && !may_be_torn && self.harsh.is_none() && self.rng.u8(..50) == 0 {
             let version = process.engine.storage.version();
             let used = (0..self.header.shape.pages()).filter(|&page| version.bitmap.used.contains(page));
             let (any, superblock) = (pick(&mut self.rng, &used.collect::<Vec<_>>()), &version.superblock);
@@ -117,7 +122,10 @@ impl World {
             if self.rng.u8(..5) < 2 {
                 self.arm(12, false);
             }
-            let options = options(&mut self.rng, &self.header);
+            let mut options = options(&mut self.rng, &self.header);
+            if self.harsh.is_some() {
+                options = harsh::adapt(&mut self.rng, options);
+            }
             trace!(self, "open with {} bytes of memory", options.memory_limit);
             match Storage::open(self.disk.clone(), self.clock.clone(), options) {
                 Ok(storage) => {

@@ -4,22 +4,30 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
 use super::disk::Mishap;
+use super::harsh;
 use super::world::{Script, World};
 use crate::probe::{Planted, Rare};
 
 const STEPS: u32 = 600;
 /// A short run goes on, up to this, until it has taken every rare path.
 const CUTS_FOR_RARE_PATHS: u64 = 30_000;
+const HARSH_RUNS: u64 = 60;
 const MOST_FAILURES: u32 = 20;
 
 fn script(seed: u64) -> Script {
-    Script { seed, steps: STEPS, only: None, traced: false }
+    let steps = if harsh::is_selected_by(seed) { harsh::STEPS } else { STEPS };
+    Script { seed, steps, only: None, traced: false }
 }
 
 /// `None` if the run failed.
 fn try_run(script: Script) -> Option<World> {
     let mut world = World::new(script);
     catch_unwind(AssertUnwindSafe(|| world.run())).ok().map(|()| world)
+}
+
+fn say_how_to_replay(seed: u64) {
+    println!("to replay: JUBE_SIM_SEED={seed} cargo test --lib sim::runs::replay -- --ignored");
+    World::new(script(seed)).harsh.iter().for_each(|harsh| println!("  it is a harsh run: {harsh}"));
 }
 
 fn number_from(variable: &str) -> Option<u64> {
@@ -35,11 +43,11 @@ fn run_seeds(first_seed: u64, wanted_cuts: u64) {
         match try_run(script(seed)) {
             Some(world) => cuts += world.disk.platter().cuts,
             None => {
-                println!("to replay: JUBE_SIM_SEED={seed} cargo test --lib sim::runs::replay -- --ignored");
+                say_how_to_replay(seed);
                 failures += 1;
             }
         }
-        seed += 1;
+        seed += 1 + u64::from(harsh::is_selected_by(seed + 1));
         if seed % 200 == 0 || cuts >= wanted_cuts {
             println!(
                 "{cuts} power cuts in {:.0?}, seeds {first_seed}..{seed}, {failures} failed",
@@ -61,6 +69,18 @@ fn power_cuts_lose_nothing_acknowledged() {
 #[ignore = "runs for as long as asked"]
 fn long() {
     run_seeds(number_from("JUBE_SIM_SEED").unwrap_or(0), number_from("JUBE_SIM_CUTS").unwrap_or(1_000_000));
+}
+
+#[test]
+#[ignore = "the reckoning of space does not hold yet"]
+fn harsh_work_never_stops_a_full_store() {
+    let seeds = harsh::seeds(number_from("JUBE_SIM_SEED").unwrap_or(0));
+    let runs = seeds.take(number_from("JUBE_SIM_RUNS").unwrap_or(HARSH_RUNS) as usize);
+    let failed: Vec<_> = runs
+        .filter(|&seed| try_run(script(seed)).is_none())
+        .inspect(|&seed| say_how_to_replay(seed))
+        .collect();
+    assert_eq!(failed, [0; 0], "some seeds failed");
 }
 
 #[test]
@@ -89,7 +109,7 @@ fn every_call_fails_in_turn() {
 fn every_planted_fault_is_caught() {
     for &fault in Planted::ALL {
         Planted::plant(Some(fault));
-        let seed = (0..2000).find(|&seed| try_run(script(seed)).is_none());
+        let seed = (0..2000).find(|&seed| !harsh::is_selected_by(seed) && try_run(script(seed)).is_none());
         let seed = seed.unwrap_or_else(|| panic!("{fault:?} went unnoticed"));
         Planted::plant(None);
         assert!(try_run(script(seed)).is_some(), "seed {seed} fails without {fault:?} too");

@@ -197,7 +197,7 @@ impl<'a> Evaluation<'a> {
                 }
             }
             (RangeOp::Del, _) => {
-                self.weight += range.start.len() + range.end.len();
+                self.weight += range.start.len() + range.end.len() + 2 * Reply::OVERHEAD;
                 for (key, _) in records {
                     self.write(key, None);
                     count += 1;

@@ -17,18 +17,25 @@ type Answer = Result<Reply, Error>;
 
 impl World {
     pub fn transact(&mut self, process: &mut Process, in_checkpoint: bool) {
-        let request = self.draw_request();
+        let request = self.draw_request(process);
+        self.send(process, request, in_checkpoint);
+    }
+
+    /// Returns whether it was accepted.
+    pub fn send(&mut self, process: &mut Process, request: Request<'static>, in_checkpoint: bool) -> bool {
         let mut attempt = Attempt::new(usize::MAX);
         for _ in 0..MOST_WAITS {
             let last = process.engine.storage.last_revision();
             if let Some((answer, ticket)) = self.attempt(process, &request, &mut attempt) {
                 let promise = self.judge(process, &request, &answer, last);
-                return await_sync(process, &request, ticket, promise);
+                await_sync(process, &request, ticket, promise);
+                return answer.is_ok();
             }
             assert_eq!(process.engine.storage.last_revision(), last, "a blocked attempt does nothing");
             rare!(Blocked);
             if in_checkpoint {
-                return self.sync(process);
+                self.sync(process);
+                return false;
             }
             self.keep_up(process);
             self.sync(process);
@@ -92,14 +99,16 @@ impl World {
         answer
     }
 
-    fn draw_request(&mut self) -> Request<'static> {
+    fn draw_request(&mut self, process: &Process) -> Request<'static> {
         if self.rng.u8(..12) == 0
             && let Some(mut request) = self.sent.iter().rev().nth(self.rng.usize(..4)).cloned()
         {
             request.token = request.token.map(|token| Token { resent: self.rng.bool(), ..token });
             return request;
         }
-        let mut request = self.workload.request(&self.model.data, self.now_ms, false);
+        let (data, limit) = (&self.model.data, self.change_limit(process));
+        let harsh = self.harsh.as_mut().and_then(|harsh| harsh.request(data, limit));
+        let mut request = harsh.unwrap_or_else(|| self.workload.request(data, self.now_ms, false));
         if request.writes() && self.rng.u8(..5) == 0 {
             let (bytes, sequence) = (pick(&mut self.rng, &TOKENS), self.sent.len() as u64);
             request.token = Some(Token { scope: b"", bytes, sequence, resent: false });
@@ -201,18 +210,17 @@ impl World {
         match error.kind() {
             ErrorKind::AssertFailed | ErrorKind::WrongType | ErrorKind::Overflow => return false,
             ErrorKind::TooLarge => {
-                let half_ring =
-                    self.header.offset(process.engine.storage.version().superblock.ring_pages() / 2);
-                let limit = process.engine.options().frame_limit().min(half_ring as usize);
-                assert!(weight + 1024 > limit, "{weight} bytes are not too large: {error}");
+                assert!(weight > self.change_limit(process), "{weight} bytes are not too large: {error}");
             }
             ErrorKind::Full => {
-                let adds = |op: &Op<_>| {
-                    matches!(op, Op::Key(_, KeyOp::Set { .. } | KeyOp::Add(_) | KeyOp::Expire(0)))
+                let adds = |op: &Op<_>| match op {
+                    Op::Key(_, KeyOp::Set { .. } | KeyOp::Add(_) | KeyOp::Expire(0)) => true,
+                    // A deadline lengthens its cell, and a harsh run gives more than any reserve could hold.
+                    Op::Key(_, KeyOp::Expire(_)) => self.harsh.is_some(),
+                    _ => false,
                 };
-                let is_pinned = !self.model.snapshots.is_empty() || !process.views.is_empty();
                 assert!(
-                    request.ops.iter().any(adds) || is_pinned,
+                    request.ops.iter().any(adds) || self.is_pinned(process),
                     "a full store must still delete and expire"
                 );
                 rare!(Full);
@@ -220,6 +228,16 @@ impl World {
             _ => self.excuse(error),
         }
         true
+    }
+
+    /// The bytes that a transaction is sure to be allowed to change.
+    pub fn change_limit(&self, process: &Process) -> usize {
+        let half_ring = self.header.offset(process.engine.storage.version().superblock.ring_pages() / 2);
+        process.engine.options().frame_limit().min(half_ring as usize) - 1024
+    }
+
+    pub fn is_pinned(&self, process: &Process) -> bool {
+        !self.model.snapshots.is_empty() || !process.views.is_empty()
     }
 }
 

@@ -7,6 +7,7 @@ use fastrand::Rng;
 
 use super::clock::SimClock;
 use super::disk::{Mishap, SimDisk};
+use super::harsh::{self, Harsh};
 use super::model::{Frozen, Model};
 use super::semantics::Promise;
 use super::watcher::Watcher;
@@ -52,6 +53,8 @@ pub struct World {
     pub disk: Arc<SimDisk>,
     pub clock: Arc<SimClock>,
     pub workload: Workload,
+    /// Present in a harsh run.
+    pub harsh: Option<Harsh>,
     pub model: Model,
     pub watchers: Vec<Watcher>,
     /// Requests with retry tokens that may be sent again.
@@ -84,13 +87,15 @@ impl World {
     pub fn new(script: Script) -> Self {
         let mut rng = Rng::with_seed(script.seed);
         let scatters = rng.bool();
-        let header = tiny_file(&mut rng, scatters);
-        Self {
+        let is_harsh = harsh::is_selected_by(script.seed);
+        let header = if is_harsh { harsh::file(&mut rng) } else { tiny_file(&mut rng, scatters) };
+        let mut world = Self {
             script,
             header,
             disk: Arc::new(SimDisk::new(rng.u64(..), header.page_size)),
             clock: Arc::default(),
             workload: Workload::new(rng.fork()),
+            harsh: None,
             model: Model::default(),
             watchers: Vec::new(),
             sent: Vec::new(),
@@ -103,7 +108,13 @@ impl World {
             uses_snapshots: rng.u8(..3) > 0,
             scatters,
             rng,
+        };
+        if is_harsh {
+            let harsh = Harsh::new(world.rng.fork(), header.page_size);
+            world.workload.keys = harsh.keys.all().collect();
+            (world.harsh, world.uses_snapshots) = (Some(harsh), world.rng.u8(..3) == 0);
         }
+        world
     }
 
     /// Takes steps until the process is to end.
@@ -119,9 +130,10 @@ impl World {
                 process.engine.storage.expect_scattered_changes();
             }
             match self.rng.u8(..100) {
+                _ if self.press(process) => {}
                 _ if self.rng.u32(..self.admin_odds) == 0 => self.administer(process),
                 0..3 => self.checkpoint_beside_commits(process),
-                9 => self.flood(process),
+                9 if self.harsh.is_none() => self.flood(process),
                 3..9 => self.keep_up(process),
                 _ => self.client_step(process, false),
             }
