@@ -12,6 +12,7 @@ from typing import Any
 
 from .._txn import Request
 from ..errors import Busy, Error, TooLarge, Unreachable
+from . import forks
 from .backoff import reconnect_pauses
 from .call import Call, Command
 from .connection import Connection, out_of_turn, timed_out
@@ -28,11 +29,15 @@ class Lane:
         self.connection: Connection | None = None
         self.view = 0
         """The view that requests read from, if any. A view lives on one connection, so there is no other."""
-        self._process = 0
-        self._token_stem = b""
+        self._token_stem = os.urandom(16)
         self._sequence = 0
         self._retry_window = math.inf
         self._deadline = 0.0
+        forks.in_child(self._after_fork)
+
+    def _after_fork(self) -> None:
+        """A call in progress, if a signal's handler forked, is the parent's to resend."""
+        self.connection, self._token_stem, self._deadline = None, os.urandom(16), 0
 
     def close(self) -> None:
         connection, self.connection = self.connection, None
@@ -47,10 +52,6 @@ class Lane:
     async def exchange(self, calls: list[Call]) -> Error | None:
         """Ends every call. Returns why the server was given up on, if it was; the calls have that too."""
         dialer = self._dialer
-        if self._process != os.getpid():
-            # A forked child must share neither the socket nor the tokens.
-            self.close()
-            self._process, self._token_stem = os.getpid(), os.urandom(16)
         self._sequence += 1
         self._deadline = dialer.deadline()
         started = _Stopwatch()
@@ -117,7 +118,7 @@ class Lane:
             self.close()
         if not self.connection:
             if self.view:
-                raise Unreachable("the snapshot ended with its connection; open it again")
+                raise Unreachable("the snapshot ended with its connection, or at a fork; open it again")
             self.connection = await self._dialer.dial(self._deadline)
             self._retry_window = min(self._retry_window, self.connection.retry_window)
         return self.connection

@@ -4,6 +4,7 @@ from collections import deque
 from contextlib import suppress
 
 from ..errors import BadRequest, Error, Unreachable
+from . import forks
 from .call import Call
 from .dialer import Dialer
 from .lane import MAX_BATCH, Lane
@@ -20,6 +21,7 @@ class Pool:
         self._closed = False
 
     def check_open(self) -> None:
+        forks.notice()
         if self._closed:
             raise BadRequest("the client is closed")
 

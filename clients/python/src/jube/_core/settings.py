@@ -2,7 +2,7 @@
 
 import os
 from ssl import SSLContext
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from .._arguments import Duration, seconds
 from .address import parse_address
@@ -55,6 +55,25 @@ class Configured:
             tls_context(tls, tls_ca),
         )
         self._pool = Pool(dialer, max_connections)
+        self._settings: dict[str, Any] = {
+            "host": str(dialer.address),
+            "access_token": access_token,
+            "tls": tls,
+            "tls_ca": tls_ca and os.path.abspath(tls_ca),
+            "timeout": timeout,
+            "retry": retry,
+            "max_connections": max_connections,
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has the same settings, and connections of its own."""
+        if isinstance(self._settings["tls"], SSLContext):
+            raise TypeError("a client with an SSLContext cannot be pickled; give tls=True or tls_ca instead")
+        return {name: value for name, value in vars(self).items() if name not in ("_pool", "_core")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        Configured.__init__(self, **self._settings)
 
     def __repr__(self) -> str:
         return f"Client({str(self._pool.dialer.address)!r})"

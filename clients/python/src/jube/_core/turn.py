@@ -1,6 +1,7 @@
 """Taking turns on a snapshot or a transaction, which threads or tasks may share."""
 
 from ..errors import BadRequest
+from . import forks
 from .runtime import Runtime
 
 
@@ -16,6 +17,7 @@ class Turn:
         self.ended = True
 
     async def __aenter__(self) -> None:
+        forks.notice()
         await self.gate.enter(None)
         if self.ended:
             self.gate.leave()

@@ -15,6 +15,7 @@ from .._ranges import KeyRange
 from .._wire.decode import Answer, WatchCommit
 from .._wire.encode import Table
 from ..errors import BadRequest, Error
+from . import forks
 from .backoff import reconnect_pauses
 from .call import Command
 from .connection import Connection, out_of_turn, timed_out
@@ -49,6 +50,7 @@ class Watch(Resource):
         self._partial: list[Change] = []
         """The parts so far of a commit that takes several frames."""
         self._outage: _Outage | None = None
+        forks.in_child(self._after_fork)
 
     @property
     def revision(self) -> int:
@@ -58,6 +60,7 @@ class Watch(Resource):
     async def poll(self, timeout: float | None = 0) -> Commit | None:
         """The next commit, or None if none comes within `timeout` seconds or the watch is closed."""
         until = math.inf if timeout is None else monotonic() + timeout
+        forks.notice()
         if not self._in_use.acquire(blocking=False):
             raise BadRequest("another thread or task is reading this watch; give each its own")
         try:
@@ -77,6 +80,10 @@ class Watch(Resource):
         self._closed = True
         if not self._in_use.locked():
             self._disconnect()
+
+    def _after_fork(self) -> None:
+        """The child goes on from the same place, on a connection of its own."""
+        self._in_use, self._connection, self._partial, self._outage = Lock(), None, [], None
 
     def __aiter__(self) -> Self:
         return self

@@ -10,6 +10,7 @@ from contextlib import suppress
 from time import monotonic
 from typing import Any
 
+from .._core import forks
 from .._core.address import Address
 
 CHUNK_BYTES = 64 << 10
@@ -46,7 +47,7 @@ class SocketRuntime(ABC):
     async def _open(
         self, family: int, target: Any, tls: ssl.SSLContext | None, host: str, deadline: float
     ) -> "SocketStream":
-        stream = SocketStream(self, socket.socket(family))
+        stream = SocketStream(self, family)
         try:
             await stream.connect(target, deadline)
             if tls:
@@ -58,11 +59,17 @@ class SocketRuntime(ABC):
 
 
 class SocketStream:
-    def __init__(self, runtime: SocketRuntime, fresh: socket.socket) -> None:
+    def __init__(self, runtime: SocketRuntime, family: int) -> None:
         self._runtime = runtime
-        self._adopt(fresh)
+        with forks.held_off():
+            self._adopt(socket.socket(family))
+            forks.in_child(self._after_fork)
 
     def close(self) -> None:
+        self._socket.close()
+
+    def _after_fork(self) -> None:
+        """Closes the child's descriptor, which says nothing to the server."""
         self._socket.close()
 
     def _adopt(self, owned: socket.socket) -> None:
@@ -86,8 +93,9 @@ class SocketStream:
             raise OSError(code, os.strerror(code))
 
     async def start_tls(self, context: ssl.SSLContext, host: str, deadline: float) -> None:
-        secured = context.wrap_socket(self._socket, server_hostname=host, do_handshake_on_connect=False)
-        self._adopt(secured)
+        with forks.held_off():
+            secured = context.wrap_socket(self._socket, server_hostname=host, do_handshake_on_connect=False)
+            self._adopt(secured)
         while True:
             try:
                 return secured.do_handshake()

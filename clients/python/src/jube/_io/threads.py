@@ -7,6 +7,7 @@ from collections.abc import Coroutine
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
+from .._core import forks
 from .sockets import SocketRuntime
 
 T = TypeVar("T")
@@ -29,8 +30,14 @@ class ThreadGate:
     """Not a `threading.Semaphore`, which Ctrl-C or a signal handler's exception can leave locked for ever."""
 
     def __init__(self, width: int) -> None:
+        self._width = width
+        self._after_fork()
+        forks.in_child(self._after_fork)
+
+    def _after_fork(self) -> None:
+        """The threads that were inside are gone."""
         self._permits: SimpleQueue[bool] = SimpleQueue()
-        for _ in range(width):
+        for _ in range(self._width):
             self.leave()
 
     async def enter(self, timeout: float | None) -> bool:
