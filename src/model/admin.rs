@@ -110,6 +110,10 @@ pub struct Info {
     pub swept_keys: u64,
     /// Open connections; 0 for an embedded store.
     pub connections: u64,
+    /// Open views, each of which keeps the pages of its state from being reused.
+    pub open_views: u64,
+    /// Milliseconds since the oldest of them was opened; 0 if there is none.
+    pub oldest_view_ms: u64,
 }
 
 /// How much of a region is taken.

@@ -128,6 +128,8 @@ fn gauges(info: &Info) -> impl IntoIterator<Item = (&str, &str, u64)> {
         ("connections", "Open connections.", info.connections),
         ("keys", "Keys, with those expired and not yet swept.", info.keys),
         ("snapshots", "Named snapshots.", info.snapshots),
+        ("open_views", "Open views, which keep pages from being reused.", info.open_views),
+        ("oldest_view_seconds", "The age of the oldest open view.", info.oldest_view_ms / 1000),
         ("last_revision", "The last commit.", info.last_revision.0),
         ("checkpointed_revision", "The last commit that is in the tree.", info.checkpointed_revision.0),
         ("checkpoint_running", "1 while a checkpoint is under way.", info.checkpoint_running.into()),

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::Storage;
 use super::room::Room;
+use super::version::Pin;
 use crate::format::{
     DISK_SCHEMA, FORMAT_MAJOR, Generation, Reference, RegionKind, Superblock, WAL_SCHEMA, WIRE_SCHEMA,
 };
@@ -92,6 +93,8 @@ impl Storage {
             now.saturating_sub(then) as f64 / uptime.saturating_sub(since).as_secs_f64().max(1.0)
         };
         let (cache_hits, cache_misses) = self.pager.memory.hits_and_misses();
+        let views: Vec<_> = self.pins.lock().unpoisoned().iter().filter_map(Pin::open_since).collect();
+        let oldest_view = views.iter().min().map_or(Duration::ZERO, |since| uptime.saturating_sub(*since));
         Info {
             format_major: FORMAT_MAJOR,
             format_minor: header.minor,
@@ -131,6 +134,8 @@ impl Storage {
             checkpoint_bytes_written: counters.checkpoint_bytes.load(Relaxed),
             sweeps: counters.sweeps.load(Relaxed),
             swept_keys: counters.swept_keys.load(Relaxed),
+            open_views: views.len() as u64,
+            oldest_view_ms: oldest_view.as_millis() as u64,
             ..Info::default()
         }
     }

@@ -26,7 +26,7 @@ impl Checkpointer<'_> {
 
     fn hold(self, snapshot: Option<&str>) -> Result<View> {
         let mut view = View::new(self.storage.version(), snapshot)?;
-        self.storage.pins.lock().unpoisoned().push(view.pin());
+        self.storage.pins.lock().unpoisoned().push(view.pin(self.storage.time.uptime()));
         Ok(view)
     }
 }

@@ -1,6 +1,7 @@
 //! The file as of one superblock switch. While a version is held, none of its pages is reused.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::alloc::{Bitmap, Bits};
 use super::cell::{ChangeList, Entry, OwnedCell};
@@ -128,8 +129,9 @@ impl View {
     }
 
     /// Marks it as one that may be held for long.
-    pub(super) fn pin(&mut self) -> Pin {
-        Pin { version: Arc::downgrade(&self.version), holders: Arc::downgrade(self.pin.insert(Arc::new(()))) }
+    pub(super) fn pin(&mut self, uptime: Duration) -> Pin {
+        let holders = Arc::downgrade(self.pin.insert(Arc::new(())));
+        Pin { version: Arc::downgrade(&self.version), holders, since: uptime }
     }
 
     pub fn revision(&self) -> Revision {
@@ -145,9 +147,15 @@ impl View {
 pub struct Pin {
     version: std::sync::Weak<Version>,
     holders: std::sync::Weak<()>,
+    since: Duration,
 }
 
 impl Pin {
+    /// The uptime at which the view was opened, while it is open.
+    pub fn open_since(&self) -> Option<Duration> {
+        (self.holders.strong_count() > 0).then_some(self.since)
+    }
+
     pub fn version(&self) -> Option<Arc<Version>> {
         self.version.upgrade().filter(|_| self.holders.strong_count() > 0)
     }

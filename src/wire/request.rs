@@ -85,7 +85,7 @@ impl Encoder {
                 let [start, end] =
                     [range.start(), range.end()].map(|bound| Some(build_bytes(builder, bound)));
                 let after = after.map(|revision| revision.0);
-                member!(builder, Body::WatchRequest, WatchRequestArgs { start, end, after })
+                member!(builder, Body::WatchRequest, WatchRequestArgs { start, end, after, bookmark: None })
             }
         });
     }

@@ -75,11 +75,11 @@ impl Encoder {
                 member!(builder, Body::OpenViewResponse, OpenViewResponseArgs { view, revision, keys })
             }
             Answer::WatchStarted(Revision(revision)) => {
-                member!(builder, Body::WatchStarted, WatchStartedArgs { revision })
+                member!(builder, Body::WatchStarted, WatchStartedArgs { revision, bookmark: None })
             }
             Answer::WatchCommit { ref commit, continued } => watch::build_commit(builder, commit, continued),
             Answer::WatchProgress(Revision(revision)) => {
-                member!(builder, Body::WatchProgress, WatchProgressArgs { revision })
+                member!(builder, Body::WatchProgress, WatchProgressArgs { revision, bookmark: None })
             }
         });
     }

@@ -20,7 +20,11 @@ pub fn change_bytes(change: &Change) -> usize {
 pub fn build_commit(builder: &mut Builder, commit: &Commit, continued: bool) -> Body {
     let changes: Vec<_> = commit.changes.iter().map(|change| build_change(builder, change)).collect();
     let changes = Some(builder.create_vector(&changes));
-    member!(builder, Body::WatchCommit, WatchCommitArgs { revision: commit.revision.0, changes, continued })
+    member!(
+        builder,
+        Body::WatchCommit,
+        WatchCommitArgs { revision: commit.revision.0, changes, continued, bookmark: None }
+    )
 }
 
 fn build_change(builder: &mut Builder, change: &Change) -> WIPOffset<fb::Change<'static>> {

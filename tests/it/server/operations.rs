@@ -90,3 +90,16 @@ fn a_reload_changes_the_log_level_and_limits_and_a_bad_file_changes_nothing() {
     assert_eq!(first.send(&u32::MAX.to_le_bytes()).last_word(), (0, ErrorCode::TooLarge));
     eventually("a debug line", || server.log().contains("DEBUG").then_some(()));
 }
+
+#[test]
+fn info_counts_open_views_and_gives_the_age_of_the_oldest() {
+    let server = Server::start("");
+    let client = server.client();
+    let views = || client.info().map(|info| (info.open_views, info.oldest_view_ms)).unwrap();
+    let older = client.snapshot().unwrap();
+    let age = eventually("the view to age", || Some(views().1).filter(|&age| age >= 50));
+    let newer = client.snapshot().unwrap();
+    assert!(matches!(views(), (2, oldest) if oldest >= age));
+    drop((older, newer));
+    eventually("the views to close", || (views() == (0, 0)).then_some(()));
+}

@@ -39,8 +39,12 @@ fn facts(info: &Info) -> [(&'static str, String); 12] {
         0 => "no reads yet".to_owned(),
         _ => format!("{:.1}% hits", info.cache_hit_rate * 100.0),
     };
+    let views = match info.open_views {
+        0 => String::new(),
+        views => format!("; {}, the oldest for {}", count(views, "open view"), span(info.oldest_view_ms)),
+    };
     [
-        ("Keys", format!("{}; {}", number(info.keys), count(info.snapshots, "snapshot"))),
+        ("Keys", format!("{}; {}{views}", number(info.keys), count(info.snapshots, "snapshot"))),
         ("File", format!("{file}, with {free} free and {large} in large values")),
         (
             "Revision",
