@@ -18,6 +18,7 @@ pub fn build(builder: &mut Builder, reply: &Reply) -> Body {
             revision: reply.revision.0,
             results: Some(builder.create_vector(&results)),
             replayed: reply.replayed,
+            ..Default::default()
         }
     )
 }
@@ -33,6 +34,7 @@ fn build_result(builder: &mut Builder, reply: &Reply, op: usize) -> WIPOffset<fb
         sum: reply.sum(op),
         records: (!rows.is_empty()).then(|| builder.create_vector(&rows)),
         more: reply.more(op),
+        ..Default::default()
     };
     fb::OpResult::create(builder, &args)
 }

@@ -94,6 +94,10 @@ class AlreadyExists(Error):
     """A snapshot of that name exists."""
 
 
+class LeaseLost(Error):
+    """A lock or a job is no longer the caller's."""
+
+
 class Unreachable(Error, ConnectionError):
     """The server could not be reached, or did not answer a request that writes nothing."""
 
