@@ -46,6 +46,8 @@ pub fn restore(
         let data = build_data(&mut backup, filling, &mut progress)?;
         keys = data.keys();
         filling.draft.superblock.data = data;
+        // The clock may have been set back meanwhile.
+        filling.draft.superblock.time_ms = SystemClock.wall_micros() / 1000;
         // The store that the backup is of may have gone on committing until now.
         filling.draft.superblock.break_history(revision_after_loss(backup.revision, &SystemClock)?);
         Ok(())

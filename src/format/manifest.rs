@@ -6,7 +6,10 @@ use super::{DISK_SCHEMA, FORMAT_MAJOR, Header, Superblock, WAL_SCHEMA, WIRE_SCHE
 use crate::generated::disk;
 use crate::model::{Error, ErrorKind, Feature, FeatureNeed, Manifest, Quoted, Region, Result};
 
-const FEATURES: [(&str, disk::Need); 5] = [
+pub type KnownFeature = (&'static str, disk::Need);
+
+/// What every store has.
+const FEATURES: [KnownFeature; 5] = [
     ("backlog", disk::Need::Read),
     ("extents", disk::Need::Read),
     ("expiry_summaries", disk::Need::Write),
@@ -14,9 +17,33 @@ const FEATURES: [(&str, disk::Need); 5] = [
     ("retry_tokens", disk::Need::Optional),
 ];
 
-/// The manifest that this release writes for a file.
+/// The store's clock differs from Unix time, so a release that takes one for the other misjudges expiry.
+pub const CLOCK_OFFSET: KnownFeature = ("clock_offset", disk::Need::Read);
+
+/// What a store gains when it first uses it.
+const GAINED_FEATURES: [KnownFeature; 1] = [CLOCK_OFFSET];
+
+/// The manifest that this release writes for a new file.
 pub fn encode(header: &Header) -> Vec<u8> {
     encode_with(header, &FEATURES)
+}
+
+/// What a repair puts in the place of a lost manifest.
+pub fn remake(superblock: &Superblock) -> Vec<u8> {
+    let gained = (superblock.clock_offset.ms != 0).then_some(CLOCK_OFFSET);
+    encode_with(&superblock.header, &FEATURES.into_iter().chain(gained).collect::<Vec<_>>())
+}
+
+/// `manifest` with one more feature. `None` if it has that already.
+pub fn with_feature(header: &Header, manifest: &Manifest, feature: KnownFeature) -> Option<Vec<u8>> {
+    let need = |need| match need {
+        FeatureNeed::Optional => disk::Need::Optional,
+        FeatureNeed::Write => disk::Need::Write,
+        FeatureNeed::Read => disk::Need::Read,
+    };
+    let present = manifest.features.iter().map(|present| (present.name.as_str(), need(present.need)));
+    let is_new = present.clone().all(|(name, _)| name != feature.0);
+    is_new.then(|| encode_with(header, &present.chain([feature]).collect::<Vec<_>>()))
 }
 
 pub fn encode_with(header: &Header, features: &[(&str, disk::Need)]) -> Vec<u8> {
@@ -84,7 +111,7 @@ pub fn decode(bytes: &[u8], superblock: &Superblock) -> Result<Manifest> {
 /// Refuses a file that needs, for this use of it, a feature that this release lacks.
 pub fn check_features(manifest: &Manifest, writing: bool) -> Result<()> {
     let needed = |need| need == FeatureNeed::Read || need == FeatureNeed::Write && writing;
-    let known = |name| FEATURES.iter().any(|(known, _)| *known == name);
+    let known = |name| FEATURES.iter().chain(&GAINED_FEATURES).any(|(known, _)| *known == name);
     match manifest.features.iter().find(|feature| needed(feature.need) && !known(&feature.name)) {
         None => Ok(()),
         Some(feature) => {

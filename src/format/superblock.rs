@@ -7,6 +7,7 @@ use super::bytes::{MAX_U48, Put, Reader};
 use super::header::PAGE_SIZES;
 use super::regions::MIN_RING_PAGES;
 use super::{FIXED_PAGES, Generation, Header, MAX_FILE_BYTES, PageId, PageRange, Regions, Root, checksum};
+use crate::clock::ClockOffset;
 use crate::disk::{Aligned, Device};
 use crate::generated::disk;
 use crate::model::units::Size;
@@ -37,6 +38,7 @@ pub struct Superblock {
     pub history_position: u64,
     pub history_revision: Revision,
     pub time_ms: u64,
+    pub clock_offset: ClockOffset,
     pub clean: bool,
     pub data: Root,
     pub backlog: Root,
@@ -65,6 +67,7 @@ impl Superblock {
             history_position: 0,
             history_revision: Revision(0),
             time_ms: header.identity.created_at_ms,
+            clock_offset: ClockOffset::default(),
             clean: true,
             data: Root::default(),
             backlog: Root::default(),
@@ -116,6 +119,8 @@ impl Superblock {
             history_position: self.history_position,
             history_revision: self.history_revision.0,
             time_ms: self.time_ms,
+            clock_offset_ms: self.clock_offset.ms,
+            clock_changes: self.clock_offset.changes,
             clean: self.clean,
             data: Some(self.data.build(&mut builder)),
             backlog: Some(self.backlog.build(&mut builder)),
@@ -166,6 +171,7 @@ impl Superblock {
             history_position: table.history_position(),
             history_revision: Revision(table.history_revision()),
             time_ms: table.time_ms(),
+            clock_offset: ClockOffset { changes: table.clock_changes(), ms: table.clock_offset_ms() },
             clean: table.clean(),
             data: Root::read(table.data())?,
             backlog: Root::read(table.backlog())?,

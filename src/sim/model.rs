@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::semantics::{Data, Key, Promise, Refusal, Slot};
+use crate::clock::ClockOffset;
 use crate::model::{Record, Revision};
 
 #[derive(Clone)]
@@ -25,6 +26,7 @@ pub struct Remembered {
 pub struct Commit {
     pub revision: Revision,
     pub time_ms: u64,
+    pub clock_offset: ClockOffset,
     /// Each key with what it held before, and after.
     pub changes: Vec<(Key, Slot, Slot)>,
     pub token: Option<(Key, Option<Remembered>)>,

@@ -17,7 +17,7 @@ impl World {
             repair_disk(world.disk.clone(), world.clock.clone(), &options, &mut |_, _| ())
         };
         self.disk.platter().armed = None;
-        self.now_ms = self.now_ms.max(self.clock.wall_ms());
+        self.opened_at_wall_ms = self.opened_at_wall_ms.max(self.clock.wall_ms());
         let plan = repair(self, true).unwrap();
         trace!(self, "repair {plan:?}");
         assert!(plan.losses.is_empty() || self.is_damaged(), "a sound file needs {plan:?}");

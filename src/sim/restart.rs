@@ -118,7 +118,7 @@ impl World {
             }
             self.clock.advance(pick(&mut self.rng, &[0, 0, 5, 700]));
             self.clock.jump(pick(&mut self.rng, &[0, 0, 0, -40, -2000, 1500]));
-            self.now_ms = self.now_ms.max(self.clock.wall_ms());
+            self.opened_at_wall_ms = self.opened_at_wall_ms.max(self.clock.wall_ms());
             if self.rng.u8(..5) < 2 {
                 self.arm(12, false);
             }
@@ -171,14 +171,23 @@ impl World {
         self.log_ends = [last; 2];
         drop(version);
 
+        // A step that nothing was written after may be lost, and then counts as time that has passed.
+        let offset = storage.time.offset();
+        let committed = self.model.commits.last().map(|it| it.clock_offset).unwrap_or_default();
+        assert!(offset.changes >= committed.changes, "{offset:?} is older than the last commit's");
+        assert!(offset == self.clock_offset || offset.changes < self.clock_offset.changes, "{offset:?}");
+        let wall_ms = offset.to_store(self.clock.wall_ms());
+        self.now_ms = self.now_ms.max(offset.to_store(std::mem::take(&mut self.opened_at_wall_ms)));
+        self.clock_offset = offset;
+
         let persisted = self.model.promised.time_ms.max(self.model.commits.last().map_or(0, |it| it.time_ms));
-        let (now_ms, earliest) = (storage.time.now_ms(), persisted.max(self.clock.wall_ms()));
+        let (now_ms, earliest) = (storage.time.now_ms(), persisted.max(wall_ms));
         assert!(
             (earliest..=self.now_ms).contains(&now_ms),
             "the time is {now_ms}, not {earliest}..={}",
             self.now_ms
         );
-        rare!(ClockBehindStore if now_ms > self.clock.wall_ms());
+        rare!(ClockBehindStore if now_ms > wall_ms);
         (self.now_ms, self.model.promised.time_ms) = (now_ms, now_ms);
 
         let is_sound = self.faults().is_empty();

@@ -5,6 +5,7 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use xxhash_rust::xxh64::xxh64;
 
+use crate::clock::ClockOffset;
 use crate::model::{
     Assertion, Error, ErrorKind, Expiry, KeyOp, Op, RangeOp, RangeUse, Record, RecordRef, Reply, Request,
     Revision, ValueRef, ValueType,
@@ -36,6 +37,8 @@ pub type Refusal = (usize, ErrorKind);
 pub struct Evaluation<'a> {
     pub data: &'a mut Data,
     pub now_ms: u64,
+    /// The data's deadlines are on the store's clock, and those of requests and replies are not.
+    clock_offset: ClockOffset,
     /// The revision that it gets if it commits.
     pub revision: Revision,
     pub undo: Vec<(Key, Slot)>,
@@ -52,9 +55,21 @@ pub fn is_expired(record: &Stored, now_ms: u64) -> bool {
     record.expires_at_ms.is_some_and(|deadline| deadline <= now_ms)
 }
 
+fn as_shown(record: Stored, clock_offset: ClockOffset) -> Stored {
+    Record { expires_at_ms: record.expires_at_ms.map(|it| clock_offset.to_unix(it)), ..record }
+}
+
 impl<'a> Evaluation<'a> {
-    pub fn new(data: &'a mut Data, now_ms: u64, revision: Revision) -> Self {
-        Self { data, now_ms, revision, undo: Vec::new(), promise: Promise::default(), weight: 0 }
+    pub fn new(data: &'a mut Data, now_ms: u64, clock_offset: ClockOffset, revision: Revision) -> Self {
+        Self {
+            data,
+            now_ms,
+            clock_offset,
+            revision,
+            undo: Vec::new(),
+            promise: Promise::default(),
+            weight: 0,
+        }
     }
 
     /// Runs the operations, and holds each result against the engine's `answer`, if that was a reply.
@@ -95,7 +110,8 @@ impl<'a> Evaluation<'a> {
         let zero = Record { value: ValueRef::Int(0), revision: self.revision, expires_at_ms: None, flags: 0 };
         let (new, results) = match (op, old) {
             (KeyOp::Get, _) => {
-                reply.inspect(|reply| assert_eq!(reply.record(index), old, "the record of op {index}"));
+                let shown = old.map(|it| as_shown(it, self.clock_offset));
+                reply.inspect(|reply| assert_eq!(reply.record(index), shown, "the record of op {index}"));
                 return Ok((0, 0));
             }
             // A tombstone is certain only for a delete in this transaction.
@@ -123,7 +139,7 @@ impl<'a> Evaluation<'a> {
                     Expiry::Never => None,
                     Expiry::Keep => old.and_then(|old| old.expires_at_ms),
                     Expiry::AfterMs(ttl) => Some(after(ttl)?),
-                    Expiry::AtUnixMs(deadline) => Some(deadline),
+                    Expiry::AtUnixMs(deadline) => Some(self.clock_offset.to_store(deadline)),
                 };
                 (Some(Record { value, expires_at_ms, flags, ..zero }), (0, 0))
             }
@@ -176,7 +192,7 @@ impl<'a> Evaluation<'a> {
             }
             (RangeOp::Scan { limit, keys_only, .. }, Some(reply)) => {
                 for row in reply.rows(index) {
-                    let expected = records.next();
+                    let expected = records.next().map(|(key, it)| (key, as_shown(it, self.clock_offset)));
                     let expected =
                         expected.map(|(key, it)| (key, it.with_value((!keys_only).then_some(it.value))));
                     assert_eq!(Some((row.key.as_bytes(), row.record)), expected, "a row of op {index}");

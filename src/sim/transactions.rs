@@ -47,7 +47,8 @@ impl World {
         let mut frozen: Vec<_> = process.views.iter().map(|(view, it)| (None, Some(view), it)).collect();
         frozen.extend(self.model.snapshots.iter().map(|(name, it)| (Some(*name), None, it)));
         if let Some((snapshot, view, frozen)) = self.rng.choice(frozen) {
-            let request = Request { snapshot, ..self.workload.request(&frozen.data, self.now_ms, true) };
+            let request =
+                Request { snapshot, ..self.workload.request(&frozen.data, self.unix_now_ms(), true) };
             let (view, mut frozen) = (view.cloned(), frozen.clone());
             let _checked = self.read_frozen(process, &request, view, &mut frozen);
         }
@@ -87,7 +88,8 @@ impl World {
         let mut attempt = Attempt::new(usize::MAX);
         attempt.view = view;
         let (answer, ticket) = self.attempt(process, request, &mut attempt).expect("a read never waits");
-        let mut evaluation = Evaluation::new(&mut frozen.data, self.now_ms, Revision(u64::MAX));
+        let mut evaluation =
+            Evaluation::new(&mut frozen.data, self.now_ms, self.clock_offset, Revision(u64::MAX));
         let expected = evaluation.run(request, answer.as_ref().map_err(refusal));
         if !self.is_let_off(process, request, &answer, evaluation.weight) {
             assert_eq!(
@@ -106,9 +108,10 @@ impl World {
             request.token = request.token.map(|token| Token { resent: self.rng.bool(), ..token });
             return request;
         }
+        let unix_now_ms = self.unix_now_ms();
         let (data, limit) = (&self.model.data, self.change_limit(process));
         let harsh = self.harsh.as_mut().and_then(|harsh| harsh.request(data, limit));
-        let mut request = harsh.unwrap_or_else(|| self.workload.request(data, self.now_ms, false));
+        let mut request = harsh.unwrap_or_else(|| self.workload.request(data, unix_now_ms, false));
         if request.writes() && self.rng.u8(..5) == 0 {
             let (bytes, sequence) = (pick(&mut self.rng, &TOKENS), self.sent.len() as u64);
             request.token = Some(Token { scope: b"", bytes, sequence, resent: false });
@@ -146,7 +149,8 @@ impl World {
             assert_eq!(revision, last, "a resend commits nothing");
             return promise;
         }
-        let mut evaluation = Evaluation::new(&mut self.model.data, self.now_ms, Revision(last.0 + 1));
+        let mut evaluation =
+            Evaluation::new(&mut self.model.data, self.now_ms, self.clock_offset, Revision(last.0 + 1));
         let expected = evaluation.run(request, answer.as_ref().map_err(refusal));
         let Evaluation { mut undo, promise, weight, .. } = evaluation;
         let let_off = self.is_let_off(process, request, answer, weight);
@@ -176,7 +180,13 @@ impl World {
         });
         let changes = undo.into_iter().map(|(key, before)| (key, before, self.model.data[key])).collect();
         self.model.issue(revision);
-        self.model.commits.push(Commit { revision, time_ms: self.now_ms, changes, token });
+        self.model.commits.push(Commit {
+            revision,
+            time_ms: self.now_ms,
+            clock_offset: self.clock_offset,
+            changes,
+            token,
+        });
         Promise { revision, ..promise }
     }
 

@@ -113,7 +113,10 @@ impl World {
         watcher.position = event.revision;
         for change in event.changes {
             match change {
-                Change::Set(key, record) => drop(watcher.told.insert(key.into(), record)),
+                Change::Set(key, mut record) => {
+                    record.expires_at_ms = record.expires_at_ms.map(|it| self.clock_offset.to_store(it));
+                    watcher.told.insert(key.into(), record);
+                }
                 Change::Deleted(key) | Change::Expired(key) => drop(watcher.told.remove(key.as_bytes())),
                 Change::RangeDeleted(range) => watcher.told.retain(|key, _| !range.contains(key)),
             }

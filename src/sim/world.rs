@@ -12,6 +12,7 @@ use super::model::{Frozen, Model};
 use super::semantics::Promise;
 use super::watcher::Watcher;
 use super::workload::{Mood, Workload, pick, tiny_file};
+use crate::clock::{ClockOffset, LEAST_STEP_MS};
 use crate::format::Header;
 use crate::model::{Error, ErrorKind, Request, Result, Revision};
 use crate::storage::Intent;
@@ -62,6 +63,9 @@ pub struct World {
     pub doubt: Option<Doubt>,
     /// The store's time, as the model reckons it.
     pub now_ms: u64,
+    pub clock_offset: ClockOffset,
+    /// The latest that the wall clock showed as the store was opened, since the last recovery.
+    pub opened_at_wall_ms: u64,
     /// The log's end before its last group, and after.
     pub log_ends: [Revision; 2],
     /// What had been written to the log at those two moments.
@@ -101,6 +105,8 @@ impl World {
             sent: Vec::new(),
             doubt: None,
             now_ms: 0,
+            clock_offset: ClockOffset::default(),
+            opened_at_wall_ms: 0,
             log_ends: Default::default(),
             log_bytes: [0; 2],
             steps_taken: 0,
@@ -187,6 +193,22 @@ impl World {
         self.now_ms += ms;
     }
 
+    pub fn unix_now_ms(&self) -> u64 {
+        self.clock_offset.to_unix(self.now_ms)
+    }
+
+    /// Unix times follow the step, and the store's own clock does not.
+    fn step_wall_clock(&mut self, process: &Process) {
+        let most = pick(&mut self.rng, &[150, 3000, 3000, 86_400_000]);
+        let (step, time) = (self.rng.i64(-most..most), &process.engine.storage.time);
+        trace!(self, "step the wall clock by {step}");
+        self.clock.jump(step);
+        self.clock_offset = time.offset();
+        assert_eq!(time.now_ms(), self.now_ms);
+        let is_followed = self.unix_now_ms().abs_diff(self.clock.wall_ms()) < LEAST_STEP_MS;
+        assert!(is_followed || step.unsigned_abs() < 2 * LEAST_STEP_MS, "a step of {step} ms was missed");
+    }
+
     pub fn sync(&mut self, process: &mut Process) {
         let last = Ticket::of_revision(process.engine.storage.last_revision());
         let wanted = process.replies.iter().fold(last, |all, (ticket, _)| all.max(*ticket));
@@ -221,7 +243,7 @@ impl World {
                 let ms = pick(&mut self.rng, &[1, 1, 8, 90, 1100]);
                 self.pass_time(ms);
             }
-            28 => self.clock.jump(self.rng.i64(-3000..3000)),
+            28 => self.step_wall_clock(process),
             29..35 => self.watch(process),
             35..40 => self.read_snapshot(process),
             _ => self.transact(process, in_checkpoint),

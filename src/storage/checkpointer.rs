@@ -128,6 +128,7 @@ impl<'a> Checkpointer<'a> {
     fn draft(&mut self, base: &Version, mut superblock: Superblock, wanted_pages: u64) -> Draft<'a> {
         let storage = self.storage;
         superblock.time_ms = superblock.time_ms.max(storage.time.now_ms());
+        superblock.clock_offset = storage.time.offset();
         loop {
             self.between.replaced.retain(|version| version.strong_count() > 0);
             let (mut held, mut passing) = (Bits::new(superblock.file_pages), false);

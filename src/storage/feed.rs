@@ -184,7 +184,7 @@ impl Feed {
         Ok(Some(match entry.kind {
             Kind::Deleted => Change::Deleted(key),
             Kind::Expired => Change::Expired(key),
-            _ => Change::Set(key, entry.record(entry.body)?.into()),
+            _ => Change::Set(key, self.storage.time.unix_record(entry.record(entry.body)?).into()),
         }))
     }
 }

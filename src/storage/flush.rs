@@ -181,6 +181,7 @@ impl Storage {
             changes,
             revision: state.last_revision,
             time_ms: self.time.now_ms(),
+            clock_offset: self.time.offset(),
             checksum: 0,
         };
         Some((group, transactions))

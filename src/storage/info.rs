@@ -103,7 +103,7 @@ impl Storage {
             wire_schema: WIRE_SCHEMA,
             stopped: self.pager.device.failure().map(ToString::to_string),
             uptime_ms: uptime.as_millis() as u64,
-            time_ms: self.time.now_ms(),
+            time_ms: self.time.unix_now_ms(),
             last_revision,
             durable_revision: self.durable.get().revision.min(last_revision),
             checkpointed_revision: superblock.tail.revision,

@@ -17,6 +17,7 @@ mod demand;
 pub mod draft;
 mod events;
 pub mod extent;
+pub mod features;
 mod feed;
 mod flush;
 mod freeze;

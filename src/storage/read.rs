@@ -2,6 +2,7 @@
 //! gathers in its ticket whatever it saw that is not yet on disk.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -12,12 +13,14 @@ use super::pending::Found;
 use super::tree::Tree;
 use super::version::{Version, value_of};
 use super::{Storage, Ticket, View};
-use crate::model::{Result, Revision};
+use crate::clock::ClockOffset;
+use crate::model::{Record, Result, Revision};
 
 pub struct Reader<'a> {
     pub(super) storage: &'a Storage,
     pub(super) view: Option<&'a View>,
     pub now_ms: u64,
+    clock_offset: OnceCell<ClockOffset>,
     pub floor: Revision,
     pub ticket: Ticket,
     /// The last revision at the time of the latest read.
@@ -61,7 +64,23 @@ impl<'a> Reader<'a> {
     pub fn new(storage: &'a Storage, view: Option<&'a View>) -> Self {
         let floor = view.map_or_else(|| Revision(storage.floor.load(SeqCst)), |view| view.floor);
         let as_of = view.map(View::revision);
-        Self { storage, view, now_ms: storage.time.now_ms(), floor, ticket: Ticket::default(), as_of }
+        let (now_ms, clock_offset) = (storage.time.now_ms(), OnceCell::new());
+        Self { storage, view, now_ms, clock_offset, floor, ticket: Ticket::default(), as_of }
+    }
+
+    /// One offset serves a whole transaction, and only one that has deadlines asks for it.
+    #[inline]
+    pub fn clock_offset(&self) -> ClockOffset {
+        *self.clock_offset.get_or_init(|| self.storage.time.offset_at(self.now_ms))
+    }
+
+    /// A stored record as a user is to see it.
+    #[inline]
+    pub fn unix_record<V>(&self, record: Record<V>) -> Record<V> {
+        Record {
+            expires_at_ms: record.expires_at_ms.map(|deadline| self.clock_offset().to_unix(deadline)),
+            ..record
+        }
     }
 
     /// Whether a rollback has replaced the data since this began, so that its reads may not agree.

@@ -102,7 +102,8 @@ impl Storage {
         }
         front.mend(&pager.device)?;
 
-        let storage = Self::assemble(pager, version, StoreTime::start(clock, survey.time_ms), options);
+        let time = StoreTime::start(clock, survey.time_ms, survey.clock_offset);
+        let storage = Self::assemble(pager, version, time, options);
         storage.durable.raise(Ticket { revision: survey.end.revision, time_ms: survey.time_ms });
         storage.replay(superblock, &survey, demand)?;
         storage.begin_epoch()?;
@@ -121,6 +122,8 @@ impl Storage {
     pub fn close(&self) -> Result<()> {
         let closed = self.checkpointer().and_then(|mut checkpointer| {
             checkpointer.run(Intent::Close)?;
+            // Failing that, the last switch still records the offset.
+            let _ = checkpointer.record_clock_offset();
             checkpointer.amend_with_empty_log(|superblock| superblock.clean = true, |_, _| Ok(()))
         });
         // Whoever is still writing finishes first.

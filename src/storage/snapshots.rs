@@ -156,7 +156,7 @@ impl Storage {
             Ok(SnapshotInfo {
                 name: name.clone(),
                 revision: record.revision,
-                created_at_ms: record.created_at_ms,
+                created_at_ms: self.time.offset().to_unix(record.created_at_ms),
                 keys: record.data.keys(),
                 exclusive_bytes: self.pager.header.offset(alone),
             })

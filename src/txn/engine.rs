@@ -92,7 +92,7 @@ impl Engine {
             Lookup::Live(held) => {
                 let entry = held.entry();
                 reader.value_len(&entry).ok().filter(|&len| len <= self.options().frame_limit() / 2)?;
-                Some(entry.owned_record(reader.value(&entry, false).ok()?.into_owned())?)
+                Some(reader.unix_record(entry.owned_record(reader.value(&entry, false).ok()?.into_owned())?))
             }
             Lookup::Tombstone | Lookup::Absent => None,
             Lookup::Expired => return None,

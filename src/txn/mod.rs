@@ -2,6 +2,7 @@
 //! unlock. No lock is held across a sync or a socket; only the reply waits for the disk.
 
 mod assertions;
+mod clock_steps;
 mod engine;
 pub mod locks;
 mod operations;

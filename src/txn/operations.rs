@@ -75,7 +75,8 @@ impl<'a> Run<'_, '_, 'a> {
             (KeyOp::Get | KeyOp::Del | KeyOp::Expire(_), None) => return Ok(()),
             (KeyOp::Get, Some(entry)) => {
                 self.reply_limit.admit(self.reply, Reply::OVERHEAD + self.reader.value_len(&entry)?)?;
-                self.reply.set_record(entry.record(&self.reader.value(&entry, false)?)?);
+                let bytes = self.reader.value(&entry, false)?;
+                self.reply.set_record(self.reader.unix_record(entry.record(&bytes)?));
                 return Ok(());
             }
             (KeyOp::Set { value, flags, .. }, old) => {
@@ -149,10 +150,11 @@ impl<'a> Run<'_, '_, 'a> {
                 let key = text_of(entry.key)
                     .map_err(|_| Error::corrupt(format!("the key {} is not UTF-8", Quoted(entry.key))))?;
                 if keys_only {
-                    reply.push_row(key, entry.describe(None));
+                    reply.push_row(key, reader.unix_record(entry.describe(None)));
                 } else {
                     let bytes = reader.value(&entry, true)?;
-                    reply.push_row(key, entry.describe(Some(entry.record(&bytes)?.value)));
+                    reply
+                        .push_row(key, reader.unix_record(entry.describe(Some(entry.record(&bytes)?.value))));
                 }
                 rows += 1;
                 Ok(true)
@@ -164,8 +166,7 @@ impl<'a> Run<'_, '_, 'a> {
     fn deadline(&self, expiry: Expiry) -> Result<u64> {
         match expiry {
             Expiry::Never | Expiry::Keep => Ok(0),
-            // A stored 0 would mean never.
-            Expiry::AtUnixMs(deadline) => Ok(deadline.max(1)),
+            Expiry::AtUnixMs(deadline) => Ok(self.reader.clock_offset().to_store(deadline)),
             Expiry::AfterMs(ttl_ms) => self.reader.now_ms.checked_add(ttl_ms).ok_or_else(|| {
                 Error::new(
                     ErrorKind::Overflow,

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, UNIX_EPOCH};
 
+use super::clock_steps::ClockSteps;
 use super::sweeper::{Sweep, Sweeper};
 use super::{Engine, Ticket};
 use crate::model::{ErrorKind, Result, Revision};
@@ -20,6 +21,7 @@ const LAST_DATE_MS: u64 = 253_402_300_799_000;
 /// Its times are the store's uptime.
 #[derive(Default)]
 pub struct Upkeep {
+    clock_steps: ClockSteps,
     sweeper: Sweeper,
     sweeping: bool,
     last_sweep: Duration,
@@ -38,6 +40,7 @@ impl Upkeep {
     pub fn step(&mut self, engine: &Engine) -> Result<Duration> {
         let (storage, options) = (&engine.storage, engine.options());
         storage.pager.device.check_writable()?;
+        self.clock_steps.record(storage)?;
         let now = storage.time.uptime();
         let until = |last: Duration, interval: Duration| interval.saturating_sub(now.saturating_sub(last));
         if until(self.last_second, SECOND).is_zero() {
@@ -161,12 +164,15 @@ impl Upkeep {
         }
         self.last_snapshot_attempt = Some(uptime);
         let surplus = (periodic.len() + 1).saturating_sub(options.snapshots_kept as usize);
-        let moment = UNIX_EPOCH + Duration::from_millis(now_ms.min(LAST_DATE_MS));
-        let taken = storage
-            .create_snapshot(&format!("{PERIODIC_PREFIX}{}", humantime::format_rfc3339_seconds(moment)))
-            .and_then(|_| {
-                periodic.iter().take(surplus).try_for_each(|(name, _)| storage.drop_snapshot(name))
-            });
+        let moment = UNIX_EPOCH + Duration::from_millis(storage.time.unix_now_ms().min(LAST_DATE_MS));
+        let mut name = format!("{PERIODIC_PREFIX}{}", humantime::format_rfc3339_seconds(moment));
+        // After a step back the same second can come again.
+        if periodic.iter().any(|(taken, _)| *taken == name) {
+            name += &format!("-{}", storage.version().generation().0);
+        }
+        let taken = storage.create_snapshot(&name).and_then(|_| {
+            periodic.iter().take(surplus).try_for_each(|(name, _)| storage.drop_snapshot(name))
+        });
         if let Err(error) = taken {
             tracing::warn!("the periodic snapshot failed: {error}");
         }

@@ -88,6 +88,7 @@ fn replace(path: &Path, options: &CompactOptions, progress: &mut dyn FnMut(u64, 
         history_position: old.tail.position,
         history_revision: old.tail.revision,
         time_ms: old.time_ms,
+        clock_offset: old.clock_offset,
         ..shape
     };
     let file = NewFile::begin(path, true)?;

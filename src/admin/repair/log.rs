@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use crate::admin::inspect::in_full;
+use crate::clock::ClockOffset;
 use crate::format::{LogMark, PageId, Superblock};
 use crate::model::{Result, Revision};
 use crate::storage::cell::{Cell, Kind};
@@ -20,6 +21,7 @@ pub struct Cut {
     /// The highest revision and time that the log shows any sign of.
     pub last_revision: Revision,
     pub time_ms: u64,
+    pub clock_offset: ClockOffset,
     /// The sound groups behind the damage, and what they changed.
     groups: u64,
     named: BTreeSet<String>,
@@ -39,6 +41,7 @@ impl Cut {
             page: survey.end_page,
             last_revision: at.revision,
             time_ms: survey.time_ms,
+            clock_offset: survey.clock_offset,
             groups: 0,
             named: BTreeSet::new(),
             unnamed: 0,
@@ -51,6 +54,7 @@ impl Cut {
                     cut.groups += 1;
                     cut.last_revision = cut.last_revision.max(group.revision);
                     cut.time_ms = cut.time_ms.max(group.time_ms);
+                    cut.clock_offset = cut.clock_offset.max(group.clock_offset);
                     group.changes.iter().for_each(|cell| cut.name(cell));
                 }
             }

@@ -81,7 +81,8 @@ pub fn repair_disk(
 
     let mut report = plan::describe(&front, &survey, cut.as_ref(), &inspection, &damage);
     let time_ms = cut.as_ref().map_or(survey.time_ms, |cut| cut.time_ms);
-    let ahead_ms = time_ms.saturating_sub(clock.wall_micros() / 1000);
+    let clock_offset = cut.as_ref().map_or(survey.clock_offset, |cut| cut.clock_offset);
+    let ahead_ms = clock_offset.to_unix(time_ms).saturating_sub(clock.wall_micros() / 1000);
     let resets_clock = options.reset_clock && ahead_ms > 0;
     report.steps.extend(resets_clock.then(|| plan::describe_reset(ahead_ms)));
     let loses = !report.losses.is_empty();
@@ -92,7 +93,7 @@ pub fn repair_disk(
     front.mend(&pager.device)?;
     let listed = &inspection.walker.findings.listed;
     if loses || listed.iter().any(|(_, harm)| !matches!(harm, Harm::Outside)) {
-        let mut new = Superblock { time_ms, ..old.clone() };
+        let mut new = Superblock { time_ms, clock_offset, ..old.clone() };
         if cut.is_some() {
             new.log_head = new.log_head.min(survey.end.position);
         }
@@ -151,10 +152,9 @@ fn reset_clock(disk: Arc<dyn Disk>, clock: &dyn Clock, progress: &mut dyn FnMut(
         return Err(Error::corrupt("further damage came to light during the repair; run it again"));
     }
     let expired = Damage::expired_by(old.time_ms);
-    rebuild(
-        Superblock { time_ms: clock.wall_micros() / 1000, ..old },
-        Found::new(&pager, inspection),
-        &expired,
-        progress,
-    )
+    // The offset stays, and with it every deadline, unless the store's clock cannot go back that far.
+    let wall_ms = clock.wall_micros() / 1000;
+    let time_ms = old.clock_offset.to_store(wall_ms);
+    let clock_offset = old.clock_offset.changed_to(wall_ms.wrapping_sub(time_ms) as i64);
+    rebuild(Superblock { time_ms, clock_offset, ..old }, Found::new(&pager, inspection), &expired, progress)
 }

@@ -1,22 +1,18 @@
 //! The one switch that puts mended trees and a new bitmap in place. New pages go only where the inspection
 //! found nothing, whatever the old bitmap says, and the result is inspected before it counts.
 
-use std::sync::Arc;
-
 use super::mend::Damage;
 use crate::admin::filling::build_snapshot_table;
 use crate::admin::inspect::{Findings, Harm, Inspection, Owner, Walker, check_manifest, check_unmerged};
-use crate::format::{FIXED_PAGES, Generation, RegionKind, Root, Superblock, manifest};
-use crate::model::{Error, ErrorKind, Result, Revision};
+use crate::format::{FIXED_PAGES, RegionKind, Root, Superblock, manifest};
+use crate::model::{Error, ErrorKind, Result};
 use crate::storage::alloc::{Bitmap, Bits};
-use crate::storage::cell::{ChangeList, Entry, Kind};
 use crate::storage::draft::Draft;
+use crate::storage::features::put_manifest;
 use crate::storage::pager::Pager;
-use crate::storage::pending::{Layer, Sorted};
 use crate::storage::reserve_pages;
-use crate::storage::span::Span;
-use crate::storage::tree::{Merge, Pages, Progress, Sharing};
-use crate::storage::version::{MANIFEST_KEY, Snapshots, read_manifest};
+use crate::storage::tree::Pages;
+use crate::storage::version::{Snapshots, read_manifest};
 
 /// `superblock` still has the trees that were inspected.
 pub fn rebuild(
@@ -113,15 +109,8 @@ fn restore_manifest(pager: &Pager, draft: &mut Draft<'_>, metadata: &mut Root) -
         Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
         Err(_) => {}
     }
-    // A merge lets the higher revision win, and generations serve here as revisions.
-    let (Generation(revision), bytes) = (draft.generation(), manifest::encode(&pager.header));
-    let mut changes = ChangeList::default();
-    changes.push(&Entry { revision: Revision(revision), ..Entry::new(MANIFEST_KEY, Kind::Bytes, &bytes) });
-    let changes = Sorted::new(Arc::new(Layer::of(&changes)));
-    draft.region = RegionKind::Metadata;
-    Merge::new(draft, &Sharing::new(pager, []), None, &changes, &mut Progress::default())
-        .run(metadata, Span::SYSTEM)
-        .map(drop)
+    *metadata = put_manifest(pager, draft, *metadata, &manifest::remake(&superblock))?;
+    Ok(())
 }
 
 fn advise_on_room(error: Error) -> Error {

@@ -94,7 +94,7 @@ fn record() -> History {
 impl Call {
     /// Runs it on `data`. A result that differs is a panic.
     fn replay(&self, data: &mut Data, revision: Revision) -> (Result<(), Refusal>, bool) {
-        let mut evaluation = Evaluation::new(data, 0, revision);
+        let mut evaluation = Evaluation::new(data, 0, Default::default(), revision);
         let outcome = evaluation.run(&self.request, self.answer.as_ref().map_err(|refusal| *refusal));
         (outcome, !evaluation.undo.is_empty())
     }

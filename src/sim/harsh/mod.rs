@@ -70,7 +70,7 @@ impl World {
         let mut bytes = self.change_limit(process).min(free + self.header.page_size);
         for _ in 0..MOST_FILLINGS {
             let Some(harsh) = &mut self.harsh else { break };
-            let request = harsh.filling(&self.model.data, self.now_ms, bytes);
+            let request = harsh.filling(&self.model.data, self.clock_offset.to_unix(self.now_ms), bytes);
             let records = request.ops.len();
             let accepted = records > 0 && self.send(process, request, false);
             if self.settle(process) || !accepted && records <= 1 {

@@ -4,6 +4,7 @@
 use flatbuffers::FlatBufferBuilder;
 use xxhash_rust::xxh64::xxh64;
 
+use crate::clock::ClockOffset;
 use crate::format::bytes::{Put, Reader};
 use crate::format::{LogMark, Superblock, WAL_SCHEMA, checksum};
 use crate::generated::wal;
@@ -65,6 +66,7 @@ pub struct Group {
     /// The last revision issued, and the store's time, when it was closed.
     pub revision: Revision,
     pub time_ms: u64,
+    pub clock_offset: ClockOffset,
     /// Known once it is encoded.
     pub checksum: u64,
 }
@@ -97,8 +99,10 @@ impl Group {
                 let record = wal::Record::create(builder, &wal::RecordArgs { batch, changes });
                 builder.finish_minimal(record);
             } else {
-                let commit =
-                    wal::Commit::create(builder, &wal::CommitArgs { batch, last_revision: self.revision.0 });
+                let ClockOffset { changes: clock_changes, ms: clock_offset_ms } = self.clock_offset;
+                let fields =
+                    wal::CommitArgs { batch, last_revision: self.revision.0, clock_offset_ms, clock_changes };
+                let commit = wal::Commit::create(builder, &fields);
                 builder.finish_minimal(commit);
             }
             let payload = builder.finished_data();
@@ -146,11 +150,20 @@ impl Group {
                 RECORD => changes
                     .extend_from_slice(flatbuffers::root::<wal::Record<'_>>(payload).ok()?.changes().bytes()),
                 COMMIT => {
-                    let revision =
-                        Revision(flatbuffers::root::<wal::Commit<'_>>(payload).ok()?.last_revision());
+                    let commit = flatbuffers::root::<wal::Commit<'_>>(payload).ok()?;
+                    let revision = Revision(commit.last_revision());
+                    let clock_offset =
+                        ClockOffset { changes: commit.clock_changes(), ms: commit.clock_offset_ms() };
                     let changes =
                         ChangeList::check(changes).filter(|_| revision.0 < Superblock::MAX_COUNTER)?;
-                    return Some(Self { header, changes, revision, time_ms, checksum: chained });
+                    return Some(Self {
+                        header,
+                        changes,
+                        revision,
+                        time_ms,
+                        clock_offset,
+                        checksum: chained,
+                    });
                 }
                 _ => return None,
             }

@@ -2,6 +2,7 @@
 //! It never writes, and never consults the clock.
 
 use super::{Group, Ring};
+use crate::clock::ClockOffset;
 use crate::disk::Device;
 use crate::format::{LogMark, PageId, Superblock};
 use crate::model::{Error, Result};
@@ -26,6 +27,7 @@ pub struct Survey {
     pub groups: u64,
     /// The last time persisted.
     pub time_ms: u64,
+    pub clock_offset: ClockOffset,
 }
 
 impl Survey {
@@ -37,10 +39,11 @@ impl Survey {
     ) -> Result<Self> {
         let ring = Ring::new(device, superblock);
         let (mut end, mut groups, mut time_ms) = (superblock.tail, 0, superblock.time_ms);
-        let mut ending = Ending::Plain;
+        let (mut ending, mut clock_offset) = (Ending::Plain, superblock.clock_offset);
         if !superblock.clean {
             while let Some(group) = Self::next(&ring, superblock.epoch, end)? {
                 (end, groups, time_ms) = (Self::after(end, &group), groups + 1, time_ms.max(group.time_ms));
+                clock_offset = clock_offset.max(group.clock_offset);
                 visit(group)?;
             }
             ring.find_header(end.position..end.position + ring.len(), |_, header| {
@@ -61,7 +64,7 @@ impl Survey {
         if end.position < superblock.log_head {
             ending = Ending::Damaged;
         }
-        Ok(Self { end, end_page: ring.page(end.position), ending, groups, time_ms })
+        Ok(Self { end, end_page: ring.page(end.position), ending, groups, time_ms, clock_offset })
     }
 
     /// The group that follows `mark` in this epoch.
