@@ -126,7 +126,10 @@ fn check_writable(inspection: &Inspection<'_>, superblock: &Superblock) -> Resul
 
 /// Merges the log, and the changes that were kept aside, as the store itself does.
 fn recover(disk: Arc<dyn Disk>, clock: Arc<dyn Clock>, sweeps: bool) -> Result<()> {
-    let engine = Engine::new(Storage::open(Arc::new(Careful(disk)), clock, Options::default())?);
+    // A cache takes long to set up, and a small file has no use for a large one.
+    let ample = disk.len().map_or(u64::MAX, |bytes| bytes.saturating_mul(8).max(Options::MIN_MEMORY_LIMIT));
+    let options = Options { memory_limit: ample.min(Options::default().memory_limit), ..Options::default() };
+    let engine = Engine::new(Storage::open(Arc::new(Careful(disk)), clock, options)?);
     let storage = &engine.storage;
     storage.checkpointer()?.run(Intent::Mend)?;
     // The sweeper works in steps that fit even a full file, and so leaves little for `reset_clock`.
