@@ -6,11 +6,11 @@ use std::collections::{BTreeMap, HashMap};
 
 use crate::admin::inspect::{Harm, Hole, Inspection, Owner, Place};
 use crate::format::bytes::Reader;
-use crate::format::{PageId, Reference};
+use crate::format::{PageId, PageRange, Reference};
 use crate::storage::alloc::Bits;
 use crate::storage::cell::Cell;
 use crate::storage::extent::MAX_EXTENT_BYTES;
-use crate::storage::page;
+use crate::storage::page::{self, PageType};
 use crate::storage::pager::{Fetch, Pager};
 use crate::storage::span::Span;
 use crate::storage::tree::Node;
@@ -99,7 +99,7 @@ impl Salvage {
         }
         for search in searches {
             let Reference { page, checksum, .. } = search.hole.reference;
-            self.0.insert((page, checksum), search.finish(walker.pager));
+            self.0.insert((page, checksum), search.finish(walker.pager, &walker.reached));
         }
     }
 }
@@ -185,17 +185,32 @@ impl<'h> Search<'h> {
 
     /// If the write of the branch was lost, the pages written with it may hold older nodes that look sound.
     /// Those of the branch's own generation cannot be such, nor can those beyond the reach of one write.
-    fn finish(self, pager: &Pager) -> Vec<Piece> {
+    fn finish(self, pager: &Pager, reached: &Bits) -> Vec<Piece> {
         let (expected, keys) = (self.hole.reference, self.keys());
-        let pages_in_a_write = (MAX_EXTENT_BYTES / pager.page_size()) as u64;
+        let near = reach_of_write(pager, reached, &expected);
         let is_current = |piece: &Piece| piece.reference.generation == expected.generation;
         let adds_up = keys == expected.keys && self.pieces.values().any(is_current);
         let in_doubt = |piece: &Piece| {
-            let is_near = piece.reference.page.0.abs_diff(expected.page.0) < pages_in_a_write;
-            keys > expected.keys || !adds_up && is_near && !is_current(piece)
+            keys > expected.keys || !adds_up && near.contains(&piece.reference.page.0) && !is_current(piece)
         };
         self.pieces.into_values().filter(|piece| piece.is_vouched_for || !in_doubt(piece)).collect()
     }
+}
+
+/// The pages that can have been written together with `written`. One write is to pages in a row, so it cannot
+/// have passed over a node that was in use before it and still is.
+fn reach_of_write(pager: &Pager, reached: &Bits, written: &Reference) -> PageRange {
+    let (at, most) = (written.page.0, (MAX_EXTENT_BYTES / pager.page_size()) as u64);
+    let is_older_node = |&id: &u64| {
+        reached.contains(id)
+            && pager.read(PageId(id), 1).is_ok_and(|bytes| {
+                page::verify(&bytes, PageId(id), page::stated_checksum(&bytes), PageType::Node).is_ok()
+                    && page::generation(&bytes) < written.generation
+            })
+    };
+    let (start, end) = (at.saturating_sub(most - 1), at.saturating_add(most));
+    let start = (start..at).rev().find(is_older_node).map_or(start, |older| older + 1);
+    start..(at..end).find(is_older_node).unwrap_or(end)
 }
 
 impl Piece {

@@ -1,8 +1,10 @@
 //! Flipped bits, and writes that were lost or misplaced, in every region but the log.
 
+use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use jube::{ErrorKind, Txn};
+use xxhash_rust::xxh64::xxh64;
 
 use super::pages::{BITMAP, BITMAP_DIRECTORY, children, keys_in};
 use super::specimen::{KEYS, Specimen, contents, fill, key, snapshot_contents, values};
@@ -103,6 +105,30 @@ fn a_lost_write_is_caught_like_a_flipped_bit() {
     assert!(specimen.validate().faults[0].problem.contains("lost or misplaced"));
     assert_eq!(specimen.with(|store| store.get(key(450))).unwrap_err().kind(), ErrorKind::Corrupt);
     specimen.repair_at_a_loss();
+}
+
+#[test]
+fn a_stale_leaf_beside_a_lost_branch_is_left_out() {
+    let specimen = Specimen::new();
+    let set = |keys: Range<usize>, byte: u8| {
+        let mut txn = Txn::new();
+        for number in keys {
+            txn.set(format!("{number:02}"), vec![byte; 1000]);
+        }
+        specimen.with(|store| store.run(&txn)).unwrap();
+    };
+    set(0..30, 1);
+    let mut stale = specimen.page(specimen.leaf_of("16"));
+    set(16..17, 2);
+    // As if an earlier edition of the leaf had lain there, and the one write of both pages were lost.
+    let leaf = specimen.leaf_of("16");
+    specimen.wipe(specimen.parent_of(leaf));
+    stale[8..16].copy_from_slice(&leaf.to_le_bytes());
+    let sum = xxh64(&stale[8..], 0);
+    stale[..8].copy_from_slice(&sum.to_le_bytes());
+    specimen.damage(leaf, |page| page.copy_from_slice(&stale));
+    specimen.repair_at_a_loss();
+    assert_eq!(specimen.with(|store| store.get("16")).unwrap(), None);
 }
 
 #[test]

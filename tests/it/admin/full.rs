@@ -5,6 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use jube::{Db, Error, ErrorKind, Txn};
 
+use super::pages::{children, keys_in, u64_at};
 use super::specimen::{KEYS, MIB, Specimen, fill, key};
 
 /// Sets scattered keys, in ever smaller transactions, until not even one fits. Returns them and the refusal.
@@ -114,8 +115,6 @@ fn a_snapshot_that_holds_the_space_is_named() {
 fn a_full_store_can_be_repaired_and_compacted() {
     let specimen = Specimen::new();
     let (keys, _) = specimen.with(|store| fill_up(store, 1000, &mut Rng::with_seed(1)));
-    // The branch still vouches for its children. Of a wiped one, repair drops those in doubt, and which
-    // they are depends on where this run's checkpoints fell.
     specimen.flip(specimen.parent_of(specimen.leaf_of(&keys[0])), 31);
     specimen.wipe(specimen.leaf_of(&keys[1]));
     specimen.repair_at_a_loss();
@@ -128,6 +127,37 @@ fn a_full_store_can_be_repaired_and_compacted() {
         validation.keys,
         keys.len()
     );
+}
+
+/// A branch that a split made may be newer than all its leaves. Wiped, it looks like a lost write, which would
+/// have left stale leaves beside it. So those may go that no older leaf parts from it, and no others.
+#[test]
+fn a_full_store_keeps_the_leaves_of_a_wiped_branch() {
+    let sound = Specimen::new();
+    let (keys, _) = sound.with(|store| fill_up(store, 1000, &mut Rng::with_seed(1)));
+    let generation = |page: u64| u64_at(&sound.page(page), 16);
+    let below = |branch: u64| children(&sound.page(branch));
+    let (first, lost_leaf) = (sound.parent_of(sound.leaf_of(&keys[0])), sound.leaf_of(&keys[1]));
+    let branches = below(sound.parent_of(first));
+    let is_newer = |&branch: &u64| below(branch).iter().all(|&leaf| generation(leaf) < generation(branch));
+    for branch in branches.iter().copied().filter(is_newer).take(3).chain([first]) {
+        let others = branches.iter().filter(|&&other| other != branch).flat_map(|&other| below(other));
+        let older: Vec<_> =
+            others.filter(|&leaf| leaf != lost_leaf && generation(leaf) < generation(branch)).collect();
+        let is_beside = |leaf: u64| {
+            let between = leaf.min(branch)..leaf.max(branch);
+            between.end - between.start < 128 && !older.iter().any(|page| between.contains(page))
+        };
+        let may_go = below(branch).into_iter().filter(|&leaf| is_beside(leaf)).chain([lost_leaf]);
+        let most_lost: usize = may_go.map(|leaf| keys_in(&sound.page(leaf)).len()).sum();
+
+        let specimen = sound.copy();
+        specimen.wipe(branch);
+        specimen.wipe(lost_leaf);
+        let losses = specimen.repair_at_a_loss();
+        let lost = keys.len() - specimen.validate().keys as usize;
+        assert!((1..=most_lost).contains(&lost), "{lost} keys are lost, not {most_lost}: {losses:?}");
+    }
 }
 
 #[test]
