@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Checks the Python client and the C++ and Node.js examples against a real server.
-# Usage: clients/check.sh PATH_TO_JUBED. It installs what it needs, and builds under target/clients.
+# Usage: clients/check.sh PATH_TO_JUBED, with jubectl beside it. It installs what it needs, and builds under target/clients.
 set -euo pipefail
 JUBED=$(realpath -e "${1:?usage: clients/check.sh PATH_TO_JUBED}")
 export JUBED PIP_DISABLE_PIP_VERSION_CHECK=1

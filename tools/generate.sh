@@ -16,7 +16,4 @@ for name in disk wal wire; do
   { echo "// $(stamp "$name")"; cat "$scratch/${name}_generated.rs"; } > "src/generated/$name.rs"
 done
 
-# Python reads a [ubyte] one byte at a time, but a string, which is laid out alike, as `bytes`.
-sed 's/\[ubyte\]/string/g' schemas/wire.fbs > "$scratch/wire.fbs"
-"$flatc" --python --gen-onefile -o "$scratch" "$scratch/wire.fbs"
-{ echo "# $(stamp wire)"; cat "$scratch/wire_generated.py"; } > clients/python/src/jube/_wire/generated.py
+{ echo "# $(stamp wire)"; python3 tools/python_schema.py < schemas/wire.fbs; } > clients/python/src/jube/_wire/generated.py

@@ -146,7 +146,7 @@ def test_the_servers_limits_are_errors_that_leave_the_client_working(start_serve
         (lambda db: db.get("é" * 513), jube.InvalidKey, "1026 bytes"),
         (lambda db: db.get("\ud800"), jube.InvalidKey, "Unicode"),
         (lambda db: db.get(b"k"), TypeError, "str, not bytes"),
-        (lambda db: db.mget(["a"]), TypeError, "str, not list"),
+        (lambda db: db.mget([["a"]]), TypeError, "str, not list"),
         (lambda db: db.set("k", 1.5), TypeError, "not float"),
         (lambda db: db.set("k", True), TypeError, "not bool"),
         (lambda db: db.set("k", None), TypeError, "not NoneType"),

@@ -39,3 +39,13 @@ def test_a_pipeline_larger_than_all_buffers_does_not_deadlock(db, shared_server,
     value = bytes(100_000)
     replies = connect(shared_server.addr).run_many([Txn().set("k", value).get("k").delete("k")] * 200)
     assert [reply[1] == value for reply in replies] == [True] * 200
+
+
+def test_reads_that_are_refused_together_are_still_answered_one_by_one(start_server):
+    with jube.Client(start_server("max_frame_size = '64KiB'").addr) as db:
+        db.set("k", value := bytes(40_000))
+        assert db.pipeline(transaction=False).get("k").exists("none").get("k").execute() == [
+            value,
+            False,
+            value,
+        ]

@@ -2,8 +2,9 @@
 
 import math
 import reprlib
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from ._model import Value
 from .errors import InvalidKey, Overflow
@@ -33,11 +34,36 @@ def key_bytes(key: str) -> bytes:
     return encoded
 
 
+def many_keys(keys: Sequence[str]) -> tuple[list[bytes], list[int]]:
+    """`key_bytes` of each, and their lengths."""
+    try:
+        encoded = list(map(str.encode, keys))
+    except (TypeError, ValueError):
+        encoded = list(map(key_bytes, keys))
+    lengths = list(map(len, encoded))
+    if any(not 0 < length <= MAX_KEY_BYTES for length in set(lengths)):
+        encoded = list(map(key_bytes, keys))
+    return encoded, lengths
+
+
+def listed_keys(keys: tuple[Any, ...]) -> tuple[str, ...]:
+    """As in redis-py, the first may be a collection of them."""
+    if keys and not isinstance(keys[0], str | bytes | bytearray) and isinstance(keys[0], Iterable):
+        return (*keys[0], *keys[1:])
+    return keys
+
+
+def pairs(mapping: Mapping[str, Value]) -> Iterable[tuple[str, Value]]:
+    if not isinstance(mapping, Mapping):
+        raise TypeError(f"mset takes a dict of keys and values, not {type(mapping).__name__}")
+    return mapping.items()
+
+
 def stored_value(value: object) -> Value:
     """The value as it would be read back. Nothing is converted that would come back as something else."""
-    if isinstance(value, str):
+    if type(value) is bytes or isinstance(value, str):
         return value
-    if isinstance(value, bytes | bytearray | memoryview):
+    if isinstance(value, (bytes, bytearray, memoryview)):
         return bytes(value)
     if isinstance(value, int) and not isinstance(value, bool):
         return integer("an integer value", value, INT64)
@@ -53,6 +79,10 @@ def integer(name: str, number: int, allowed: range) -> int:
     return int(number)
 
 
+def negated(amount: int) -> int:
+    return -integer("amount", amount, INT64)
+
+
 def seconds(name: str, duration: Duration) -> float:
     if isinstance(duration, timedelta):
         duration = duration.total_seconds()
@@ -61,6 +91,12 @@ def seconds(name: str, duration: Duration) -> float:
     if not duration > 0:
         raise ValueError(f"{name} must be more than 0 seconds, not {duration}")
     return duration
+
+
+def one_ttl(ttl: Duration | None, ex: Duration | None) -> Duration | None:
+    if ttl is not None and ex is not None:
+        raise ValueError("ex is another name for ttl; give only one")
+    return ex if ttl is None else ttl
 
 
 def ttl_ms(ttl: Duration) -> int:

@@ -37,7 +37,7 @@ def _make(
 def _iterate(
     method: Callable[Concatenate[Any, P], AsyncIterator[T]],
 ) -> Callable[Concatenate[Any, P], Iterator[T]]:
-    return _make(method, _Iterator)
+    return _make(method, _Rows)
 
 
 class _Iterator(Generic[T]):
@@ -53,6 +53,12 @@ class _Iterator(Generic[T]):
         except StopAsyncIteration:
             raise StopIteration from None
         return item
+
+
+class _Rows(_Iterator[T]):
+    def __bool__(self) -> bool:
+        """Whether there is a row still to come."""
+        return bool(finish(self._core.has_more()))
 
 
 class _Stopped(Exception):
@@ -73,6 +79,7 @@ class _Reader:
     get = _call(reader.Reader.get)
     record = _call(reader.Reader.record)
     exists = _call(reader.Reader.exists)
+    ttl = _call(reader.Reader.ttl)
     mget = _call(reader.Reader.mget)
     scan = _iterate(reader.Reader.scan)
     records = _iterate(reader.Reader.records)
@@ -86,8 +93,11 @@ class Transaction(_Reader):
         self._core = core
 
     set = _call(transaction.Transaction.set)
+    mset = _call(transaction.Transaction.mset)
     delete = _call(transaction.Transaction.delete)
     add = _call(transaction.Transaction.add)
+    incr = _call(transaction.Transaction.incr)
+    decr = _call(transaction.Transaction.decr)
     expire = _call(transaction.Transaction.expire)
     persist = _call(transaction.Transaction.persist)
     delete_range = _call(transaction.Transaction.delete_range)
@@ -154,8 +164,11 @@ class Client(settings.Configured, _Reader, _Closing):
         return db.Db(self._pool)
 
     set = _call(db.Db.set)
+    mset = _call(db.Db.mset)
     delete = _call(db.Db.delete)
     add = _call(db.Db.add)
+    incr = _call(db.Db.incr)
+    decr = _call(db.Db.decr)
     expire = _call(db.Db.expire)
     persist = _call(db.Db.persist)
     delete_range = _call(db.Db.delete_range)

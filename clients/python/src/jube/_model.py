@@ -1,5 +1,6 @@
 """What the store gives back."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -23,6 +24,13 @@ class Record:
     flags: int
 
 
+def time_to_live(record: Record | None) -> int:
+    """In Redis's terms; see `Client.ttl`."""
+    if record is None or record.expires_at_ms is None:
+        return -1 if record else -2
+    return max((record.expires_at_ms - time.time_ns() // 1_000_000 + 999) // 1000, 1)
+
+
 @dataclass(frozen=True, slots=True)
 class Page:
     """The result of `Txn.scan`."""
@@ -32,6 +40,9 @@ class Page:
     """Empty for a scan of keys only."""
     more: bool
     """Whether the range holds further keys."""
+
+    def __bool__(self) -> bool:
+        return bool(self.keys)
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ._slips import check_prefix
+
 
 class KeyRange(NamedTuple):
     """The keys k with start <= k < end. An empty bound is open."""
@@ -15,6 +17,7 @@ class KeyRange(NamedTuple):
     def of(prefix: str = "", start: str = "", end: str = "") -> KeyRange:
         """The keys that meet all three conditions."""
         first = _bound("prefix", prefix)
+        check_prefix(prefix)
         with_prefix = KeyRange(first, _past_prefix(first))
         return with_prefix.intersection(KeyRange(_bound("start", start), _bound("end", end)))
 

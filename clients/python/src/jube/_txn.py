@@ -1,11 +1,10 @@
-"""The builder of a transaction. It makes the key table, so that no caller sees an id."""
+"""The builder of a transaction."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from xxhash import xxh64_intdigest
 
+from . import _actions as do
 from ._arguments import (
     INT64,
     UINT32,
@@ -13,28 +12,15 @@ from ._arguments import (
     Duration,
     integer,
     key_bytes,
+    negated,
+    one_ttl,
     snapshot_name,
     stored_value,
     ttl_ms,
 )
-from ._model import Reply, Value
+from ._model import Value
 from ._ranges import KeyRange
-from ._wire import generated as wire
-from ._wire.decode import OpResult, TxnResponse
-from ._wire.encode import Table
-
-_WRITES = frozenset({"Set", "Del", "Add", "Expire", "DelRange"})
-_READS = frozenset({"Get", "Scan"})
-_TYPES = {str: wire.ValueType.String, bytes: wire.ValueType.Bytes, int: wire.ValueType.Int64}
-
-
-class Op(NamedTuple):
-    target: bytes | KeyRange
-    action: str
-    """The name of its table in the schema."""
-    fields: dict[str, Any]
-    pick: Callable[[OpResult], Any]
-    """Makes the caller's result out of the server's."""
+from ._wire.encode import Action, Op, value_piece
 
 
 class Builder:
@@ -51,15 +37,19 @@ class Builder:
 
     def get(self, key: str) -> Self:
         """Reads a key. Result: its value, or None."""
-        return self._on_key(key, "Get", lambda result: result.record and result.record.value)
+        return self._on_key(key, do.GET)
 
     def record(self, key: str) -> Self:
         """Reads a key. Result: its `Record`, or None."""
-        return self._on_key(key, "Get", lambda result: result.record and replace(result.record, key=key))
+        return self._on_key(key, do.RECORD)
 
     def exists(self, key: str) -> Self:
         """Reads a key. Result: whether it exists."""
-        return self._on_key(key, "Get", lambda result: result.record is not None)
+        return self._on_key(key, do.EXISTS)
+
+    def ttl(self, key: str) -> Self:
+        """Reads a key. Result: its seconds left, as `Client.ttl` gives them."""
+        return self._on_key(key, do.TTL)
 
     def set(
         self,
@@ -70,45 +60,48 @@ class Builder:
         expires_at_ms: int | None = None,
         keep_ttl: bool = False,
         flags: int = 0,
+        ex: Duration | None = None,
     ) -> Self:
         """Replaces a key's value, expiry and flags. Result: the commit's revision."""
+        kind, piece = value_piece(stored_value(value))
+        if ttl is ex is expires_at_ms is None and not keep_ttl and type(flags) is int and not flags:
+            self._ops.append((do.SET, key_bytes(key), (kind,), piece))
+            return self
+        ttl = one_ttl(ttl, ex)
         if (ttl is not None) + (expires_at_ms is not None) + bool(keep_ttl) > 1:
             raise ValueError("give only one of ttl, expires_at_ms and keep_ttl")
-        match stored_value(value):
-            case str(text):
-                table = Table("StringValue", {"Text": text.encode()})
-            case bytes(data):
-                table = Table("BytesValue", {"Data": data})
-            case number:
-                table = Table("IntValue", {"Value": number})
-        if expires_at_ms is not None:
-            expires_at_ms = max(integer("expires_at_ms", expires_at_ms, UINT64), 1)
-        return self._on_key(
-            key,
-            "Set",
-            lambda result: result.revision,
-            Value=table,
-            TtlMs=None if ttl is None else ttl_ms(ttl),
-            ExpiresAtMs=expires_at_ms,
-            KeepTtl=bool(keep_ttl),
-            Flags=integer("flags", flags, UINT32),
+        options = (
+            integer("flags", flags, UINT32),
+            0 if ttl is None else ttl_ms(ttl),
+            0 if expires_at_ms is None else max(integer("expires_at_ms", expires_at_ms, UINT64), 1),
+            bool(keep_ttl),
         )
+        self._ops.append((do.SET_WITH_OPTIONS, key_bytes(key), (*options, kind), piece))
+        return self
 
     def delete(self, key: str) -> Self:
         """Deletes a key. Result: 1 if it existed, else 0."""
-        return self._on_key(key, "Del", lambda result: result.applied)
+        return self._on_key(key, do.DELETE)
 
     def add(self, key: str, delta: int = 1) -> Self:
         """Adds to an integer; an absent key counts as 0. Result: the sum."""
-        return self._on_key(key, "Add", lambda result: result.sum, Delta=integer("delta", delta, INT64))
+        return self._on_key(key, do.ADD, integer("delta", delta, INT64))
+
+    def incr(self, key: str, amount: int = 1) -> Self:
+        """Redis's name for `add`."""
+        return self.add(key, amount)
+
+    def decr(self, key: str, amount: int = 1) -> Self:
+        """Redis's name for `add` of a negative amount."""
+        return self.add(key, negated(amount))
 
     def expire(self, key: str, ttl: Duration) -> Self:
         """Gives a key a new time to live. Result: whether it exists."""
-        return self._on_key(key, "Expire", _exists, TtlMs=ttl_ms(ttl))
+        return self._on_key(key, do.EXPIRE, ttl_ms(ttl))
 
     def persist(self, key: str) -> Self:
         """Removes a key's expiry. Result: whether it exists."""
-        return self._on_key(key, "Expire", _exists)
+        return self._on_key(key, do.EXPIRE, 0)
 
     def scan(
         self,
@@ -128,21 +121,21 @@ class Builder:
 
     def delete_range(self, *, prefix: str = "", start: str = "", end: str = "") -> Self:
         """Deletes every key in a range. Result: how many there were."""
-        return self._push(KeyRange.to_delete(prefix, start, end), "DelRange", lambda result: result.applied)
+        return self._on_range(KeyRange.to_delete(prefix, start, end), do.DELETE_RANGE)
 
     def assert_exists(self, key: str) -> Self:
         """Fails unless the key exists. Like every assertion, it has the result None."""
-        return self._on_key(key, "AssertExists", _nothing)
+        return self._on_key(key, do.ASSERT_EXISTS)
 
     def assert_absent(self, key: str) -> Self:
         """Fails if the key exists."""
-        return self._on_key(key, "AssertNotExists", _nothing)
+        return self._on_key(key, do.ASSERT_ABSENT)
 
     def assert_type(self, key: str, expected: type[Value]) -> Self:
         """Fails unless the key holds a `str`, `bytes` or an `int`, as given."""
-        if expected not in _TYPES:
+        if expected not in do.ASSERT_TYPE:
             raise ValueError(f"the type must be str, bytes or int, not {expected!r}")
-        return self._on_key(key, "AssertType", _nothing, Expected=_TYPES[expected])
+        return self._on_key(key, do.ASSERT_TYPE[expected])
 
     def assert_eq(self, key: str, expected: Value) -> Self:
         """Fails unless the key holds this value, of this type.
@@ -151,24 +144,24 @@ class Builder:
         """
         match stored_value(expected):
             case str(text):
-                return self._on_key(key, "AssertStringHashEq", _nothing, Hash=xxh64_intdigest(text.encode()))
+                return self._on_key(key, do.ASSERT_TEXT, xxh64_intdigest(text.encode()))
             case bytes(data):
-                return self._on_key(key, "AssertBytesHashEq", _nothing, Hash=xxh64_intdigest(data))
+                return self._on_key(key, do.ASSERT_BYTES, xxh64_intdigest(data))
             case number:
-                return self._on_key(key, "AssertIntEq", _nothing, Expected=number)
+                return self._on_key(key, do.ASSERT_INT, number)
 
     def assert_int(self, key: str, *, min: int | None = None, max: int | None = None) -> Self:
         """Fails unless the key holds an integer with min <= value <= max."""
         least = INT64[0] if min is None else integer("min", min, INT64)
         most = INT64[-1] if max is None else integer("max", max, INT64)
-        return self._on_key(key, "AssertIntBetween", _nothing, Min=least, Max=most)
+        return self._on_key(key, do.ASSERT_BETWEEN, least, most)
 
     def assert_revision(self, key: str, revision: int) -> Self:
         """Fails unless the key was last changed at `revision`, or is absent for 0.
 
         Put it before the transaction's own changes to the key.
         """
-        return self._on_key(key, "AssertRevision", _nothing, Revision=integer("revision", revision, UINT64))
+        return self._on_key(key, do.ASSERT_REVISION, integer("revision", revision, UINT64))
 
     def assert_range(
         self, *, prefix: str = "", start: str = "", end: str = "", count: int, revision: int
@@ -180,25 +173,17 @@ class Builder:
         )
 
     def _scan(self, keys: KeyRange, limit: int, reverse: bool, keys_only: bool) -> Self:
-        return self._push(
-            keys,
-            "Scan",
-            lambda result: result.page,
-            Limit=limit,
-            Reverse=bool(reverse),
-            KeysOnly=bool(keys_only),
-        )
+        return self._on_range(keys, do.SCAN_KEYS if keys_only else do.SCAN, limit, bool(reverse))
 
     def _assert_range(self, keys: KeyRange, count: int, revision: int) -> Self:
-        return self._push(keys, "AssertRange", _nothing, Count=count, Revision=revision)
+        return self._on_range(keys, do.ASSERT_RANGE, count, revision)
 
-    def _on_key(self, key: str, action: str, pick: Callable[[OpResult], Any], **fields: Any) -> Self:
-        return self._push(key_bytes(key), action, pick, **fields)
+    def _on_key(self, key: str, action: Action, *scalars: Any) -> Self:
+        self._ops.append((action, key_bytes(key), scalars, b""))
+        return self
 
-    def _push(
-        self, target: bytes | KeyRange, action: str, pick: Callable[[OpResult], Any], **fields: Any
-    ) -> Self:
-        self._ops.append(Op(target, action, fields, pick))
+    def _on_range(self, keys: KeyRange, action: Action, *scalars: Any) -> Self:
+        self._ops.append((action, keys, scalars, b""))
         return self
 
 
@@ -232,63 +217,3 @@ class Txn(Builder):
         self._snapshot = None if snapshot is None else snapshot_name(snapshot)
         self._token = token.encode() if isinstance(token, str) else token
         self._sequence = integer("sequence", sequence, UINT64)
-
-
-class Request:
-    """A transaction as it stood when it was run, so that every copy sent is the same."""
-
-    def __init__(self, txn: Txn) -> None:
-        if not isinstance(txn, Txn):
-            raise TypeError(f"expected a jube.Txn, not {type(txn).__name__}")
-        self.ops = tuple(txn._ops)
-        self.writes = any(op.action in _WRITES for op in self.ops)
-        self.reads = any(op.action in _READS for op in self.ops)
-        self.has_token = txn._token is not None
-        self._txn = txn
-
-    def table(self, *, token: bytes | None, sequence: int, resent: bool, view: int) -> Table:
-        """The caller's own token and sequence, if any, go before these."""
-        keys: dict[bytes, dict[str, Any]] = {}
-        ranges: list[Table] = []
-        ops = []
-        for op in self.ops:
-            mode = wire.Mode.RW if op.action in _WRITES else wire.Mode.R
-            if isinstance(op.target, KeyRange):
-                target = {"Range": len(ranges)}
-                start, end = op.target
-                ranges.append(
-                    Table("RangeEntry", {"Id": len(ranges), "Mode": mode, "Start": start, "End": end})
-                )
-            else:
-                entry = keys.setdefault(op.target, {"Id": len(keys), "Mode": mode, "Key": op.target})
-                entry["Mode"] = max(entry["Mode"], mode)
-                target = {"Key": entry["Id"]}
-            ops.append(Table("Op", {"Action": Table(op.action, target | op.fields)}))
-        txn = self._txn
-        token, sequence = (txn._token, txn._sequence) if self.has_token else (token, sequence)
-        fields = {
-            "Keys": [Table("KeyEntry", entry) for entry in keys.values()],
-            "Ranges": ranges or None,
-            "Ops": ops,
-            "Durability": None if txn._durable else wire.Durability.Buffered,
-            "Snapshot": txn._snapshot,
-            "View": view or None,
-        }
-        return Table(
-            "TxnRequest", fields | ({"Token": token, "Sequence": sequence, "Resent": resent} if token else {})
-        )
-
-    def reply(self, response: TxnResponse) -> Reply:
-        results = [
-            None if response.replayed and op.action in _READS else op.pick(result)
-            for op, result in zip(self.ops, response.results, strict=True)
-        ]
-        return Reply(results, response.revision, response.replayed)
-
-
-def _nothing(_: OpResult) -> None:
-    return None
-
-
-def _exists(result: OpResult) -> bool:
-    return result.applied > 0

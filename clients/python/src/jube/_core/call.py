@@ -2,11 +2,14 @@
 
 from typing import Any, NamedTuple
 
-from .._txn import Request
-from .._wire.decode import Answer, Response, TxnResponse
-from .._wire.encode import Table
+from .._model import Reply
+from .._wire.decode import Answer, Response
+from .._wire.frame import MALFORMED, malformed
+from .._wire.results import TxnResponse
+from .._wire.templates import Table
 from ..errors import AssertFailed, Error, InvalidKey, NotWritable, OutcomeUnknown, Overflow, WrongType
 from .connection import out_of_turn
+from .request import Request
 
 _FINAL = (AssertFailed, WrongType, Overflow, InvalidKey, NotWritable)
 """Refusals that hold for every copy: the server remembers them under the token, or would give them to any."""
@@ -23,36 +26,42 @@ class Command(NamedTuple):
 
 
 class Call:
+    id: int | None = None
+    """Its id on the present connection, once it is queued there."""
+    in_doubt = False
+    """A copy went out on a connection that was lost, so it may have run, or may yet."""
+    outcome: Any = None
+    """A transaction's results, a command's fields, or an Error. None while the call is open."""
+    revision = 0
+    replayed = False
+
     def __init__(self, message: Request | Command) -> None:
         self.message = message
         self.writes = message.writes
-        self.slow = isinstance(message, Command) and message.slow
-        self.id: int | None = None
-        """Its id on the present connection, once it is queued there."""
-        self.in_doubt = False
-        """A copy went out on a connection that was lost, so it may have run, or may yet."""
-        self.outcome: Any = None
-        """A transaction's Reply, a command's fields, or an Error."""
-
-    @property
-    def is_open(self) -> bool:
-        return self.outcome is None
 
     def answer(self, response: Response) -> None:
         """Takes the server's reply. An error means that the server is not to be believed."""
-        match self.message, response:
-            case _, refusal if isinstance(refusal, _FINAL):
-                self.outcome = refusal
-            case _, Error() as refusal:
-                self.fail(refusal)
-            case Command(answer=expected), Answer(name, fields) if name == expected:
-                self.outcome = fields
-            case Request() as request, TxnResponse() as reply if len(reply.results) == len(request.ops):
-                # A replayed reply has no records, which a caller who gave no token would take for absent.
-                incomplete = reply.replayed and request.reads and not request.has_token
-                self.outcome = _reads_lost(reply.revision) if incomplete else request.reply(reply)
-            case _:
-                raise out_of_turn()
+        message = self.message
+        if isinstance(response, TxnResponse) and isinstance(message, Request):
+            self.revision, self.replayed = response.revision, response.replayed
+            # A replayed reply has no records, which a caller who gave no token would take for absent.
+            if response.replayed and message.reads and not message.token:
+                self.outcome = _reads_lost(response.revision)
+                return
+            try:
+                self.outcome = message.results(response)
+            except MALFORMED as cause:
+                raise malformed() from cause
+        elif isinstance(response, _FINAL):
+            self.outcome = response
+        elif isinstance(response, Error):
+            self.fail(response)
+        elif (
+            isinstance(response, Answer) and isinstance(message, Command) and response.name == message.answer
+        ):
+            self.outcome = response.fields
+        else:
+            raise out_of_turn()
 
     def fail(self, cause: Error) -> None:
         self.outcome = cause
@@ -66,6 +75,9 @@ class Call:
         if isinstance(self.outcome, Error):
             raise self.outcome
         return self.outcome
+
+    def reply(self) -> Reply:
+        return Reply(self.result(), self.revision, self.replayed)
 
 
 def _reads_lost(revision: int) -> OutcomeUnknown:

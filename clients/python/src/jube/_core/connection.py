@@ -4,8 +4,11 @@ from time import monotonic
 from typing import Any
 
 from .._wire.decode import Answer, Response, decode, not_jube
-from .._wire.encode import PREFIX_BYTES, Table, encode
-from ..errors import BadFrame, Busy, Error, Unreachable
+from .._wire.encode import FRAME_OVERHEAD, frame_head
+from .._wire.frame import u32
+from .._wire.schema import PREFIX_BYTES
+from .._wire.templates import Table
+from ..errors import BadFrame, Busy, Error, TooLarge, Unreachable
 from .runtime import Stream
 
 MAX_FRAME_BYTES = 1 << 30
@@ -19,23 +22,23 @@ PASSING = (Unreachable, Busy)
 class Connection:
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
-        self._outgoing = bytearray()
+        self.unsent = bytearray()
         self._incoming = bytearray()
         self._last_id = 0
-        self._last_heard = monotonic()
+        self.last_heard = monotonic()
         self._request_limit = self._reply_limit = MAX_GREETING_BYTES
         self.retry_window = 0.0
 
     async def greet(self, access_token: bytes | None, deadline: float) -> None:
         welcome = await self.ask(
-            Table("HelloRequest", {"AccessToken": access_token}), "HelloResponse", deadline
+            Table("HelloRequest", {"access_token": access_token}), "HelloResponse", deadline
         )
         self._request_limit = min(welcome["max_frame_size"], MAX_FRAME_BYTES)
         self._reply_limit = 2 * MAX_FRAME_BYTES
         self.retry_window = welcome["retry_window_ms"] / 1000
 
     async def ask(self, request: Table, expected: str, deadline: float) -> dict[str, Any]:
-        request_id = self.queue(request)
+        request_id = self.queue(request.name, request.piece())
         match await self.receive(deadline):
             case None:
                 raise timed_out()
@@ -45,47 +48,57 @@ class Connection:
                 raise refusal
         raise out_of_turn()
 
-    def queue(self, request: Table) -> int:
+    def queue(self, name: str, body: bytes) -> int:
         """Returns the id that the reply will carry. An error here leaves the connection as it was."""
-        self._outgoing += encode(self._last_id + 1, request, self._request_limit)
-        self._last_id += 1
-        return self._last_id
+        if FRAME_OVERHEAD + len(body) > self._request_limit:
+            raise TooLarge(
+                f"the request is over the server's frame limit of {self._request_limit} bytes; split it"
+            )
+        self._last_id = request_id = self._last_id + 1
+        self.unsent += frame_head(request_id, name, body)
+        self.unsent += body
+        return request_id
 
     async def receive(self, deadline: float) -> tuple[int, Response] | None:
         """Sends what is queued until a reply has come, or None at the deadline."""
-        last_look = False
-        while (payload := self._take_frame()) is None:
-            if last_look:
-                return None
-            last_look = monotonic() >= deadline
+        reply = self.take() if self._incoming else None
+        while reply is None:
             try:
-                arrived = await self._stream.transfer(self._outgoing, deadline)
+                arrived = await self._stream.transfer(self.unsent, deadline)
             except OSError as cause:
                 raise Unreachable(f"the connection was lost: {cause.strerror or cause}") from cause
-            if arrived:
-                self._incoming += arrived
-                self._last_heard = monotonic()
-        return decode(payload)
+            if not arrived:
+                break
+            self.last_heard = monotonic()
+            if (
+                not self._incoming
+                and len(arrived) > PREFIX_BYTES
+                and u32(arrived)[0] == len(arrived) - PREFIX_BYTES
+            ):
+                return decode(arrived[PREFIX_BYTES:])
+            self._incoming += arrived
+            reply = self.take()
+            if self.last_heard >= deadline:
+                break
+        return reply
 
-    def _take_frame(self) -> bytes | None:
-        if len(self._incoming) < PREFIX_BYTES:
+    def take(self) -> tuple[int, Response] | None:
+        """The next reply, if all of it is here."""
+        incoming = self._incoming
+        if len(incoming) < PREFIX_BYTES:
             return None
-        end = PREFIX_BYTES + int.from_bytes(self._incoming[:PREFIX_BYTES], "little")
+        end = PREFIX_BYTES + u32(incoming)[0]
         if end > self._reply_limit:
             raise not_jube()
-        if len(self._incoming) < end:
+        if len(incoming) < end:
             return None
-        payload = bytes(self._incoming[PREFIX_BYTES:end])
-        del self._incoming[:end]
-        return payload
-
-    @property
-    def unsent_bytes(self) -> int:
-        return len(self._outgoing)
+        payload = bytes(incoming[PREFIX_BYTES:end])
+        del incoming[:end]
+        return decode(payload)
 
     def silence(self) -> float:
         """How long ago the server last sent anything."""
-        return monotonic() - self._last_heard
+        return monotonic() - self.last_heard
 
     def is_stale(self) -> bool:
         """Whether a connection that awaits no reply has been closed, or told that it will be."""

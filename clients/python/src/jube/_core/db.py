@@ -1,19 +1,21 @@
 """A client's calls."""
 
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import fields
 from typing import Any, TypeVar
 
-from .._arguments import UINT64, Duration, integer, key_bytes, snapshot_name
+from .._arguments import UINT64, Duration, integer, key_bytes, negated, pairs, snapshot_name
 from .._model import Reply, SnapshotInfo, Value
 from .._ranges import KeyRange
-from .._txn import Request, Txn
-from .._wire.encode import Table
+from .._slips import check_undeleted_key, check_watched_key
+from .._txn import Txn
+from .._wire.templates import Table
 from ..errors import AssertFailed, Error
 from .call import Call, Command
 from .pipeline import Pipeline
 from .pool import Pool
 from .reader import Source
+from .request import Request
 from .resource import Resource
 from .snapshot import Snapshot
 from .transaction import Transaction, transact
@@ -37,48 +39,66 @@ class Db(Source, Resource):
         flags: int = 0,
         nx: bool = False,
         xx: bool = False,
+        ex: Duration | None = None,
     ) -> int | None:
         """Replaces a key's value, expiry and flags, and returns the commit's revision.
 
-        `ttl` is in seconds, or a timedelta. With `nx` the key is set only if it is absent, and with `xx` only
-        if it exists; otherwise the result is None.
+        `ttl` is in seconds, or a timedelta; `ex` is Redis's name for it. With `nx` the key is set only if it
+        is absent, and with `xx` only if it exists; otherwise the result is None.
         """
         if nx and xx:
             raise ValueError("give only one of nx and xx")
         txn = Txn().assert_absent(key) if nx else Txn().assert_exists(key) if xx else Txn()
-        txn.set(key, value, ttl=ttl, expires_at_ms=expires_at_ms, keep_ttl=keep_ttl, flags=flags)
+        txn.set(key, value, ttl=ttl, expires_at_ms=expires_at_ms, keep_ttl=keep_ttl, flags=flags, ex=ex)
         try:
-            return (await self.run(txn)).revision
+            return (await self._run(txn)).revision
         except AssertFailed:
             return None
+
+    async def mset(self, mapping: Mapping[str, Value], *, ttl: Duration | None = None) -> int:
+        """Sets each of a dict's keys, all at once, and returns the commit's revision."""
+        txn = Txn()
+        for key, value in pairs(mapping):
+            txn.set(key, value, ttl=ttl)
+        return (await self._run(txn)).revision
 
     async def delete(self, *keys: str) -> int:
         """Deletes keys, all at once. Returns how many existed."""
         txn = Txn()
         for key in keys:
             txn.delete(key)
-        return sum(await self.run(txn))
+        deleted: int = sum(await self._run(txn))
+        if keys and not deleted:
+            check_undeleted_key(keys[0])
+        return deleted
 
     async def add(self, key: str, delta: int = 1) -> int:
         """Adds to an integer, keeping its expiry and flags, and returns the sum. An absent key is 0."""
-        return int((await self.run(Txn().add(key, delta)))[0])
+        return int((await self._run(Txn().add(key, delta)))[0])
+
+    async def incr(self, key: str, amount: int = 1) -> int:
+        """Redis's name for `add`."""
+        return await self.add(key, amount)
+
+    async def decr(self, key: str, amount: int = 1) -> int:
+        """Redis's name for `add` of a negative amount."""
+        return await self.add(key, negated(amount))
 
     async def expire(self, key: str, ttl: Duration) -> bool:
         """Gives a key a new time to live, in seconds or as a timedelta. Returns whether the key exists."""
-        return bool((await self.run(Txn().expire(key, ttl)))[0])
+        return bool((await self._run(Txn().expire(key, ttl)))[0])
 
     async def persist(self, key: str) -> bool:
         """Removes a key's expiry. Returns whether the key exists."""
-        return bool((await self.run(Txn().persist(key)))[0])
+        return bool((await self._run(Txn().persist(key)))[0])
 
     async def delete_range(self, *, prefix: str = "", start: str = "", end: str = "") -> int:
         """Deletes the keys with `prefix` and start <= key < end, all at once. Returns how many there were."""
-        return int((await self.run(Txn().delete_range(prefix=prefix, start=start, end=end)))[0])
+        return int((await self._run(Txn().delete_range(prefix=prefix, start=start, end=end)))[0])
 
     async def run(self, txn: Txn) -> Reply:
         """Carries out a transaction's operations in order, all or none."""
-        reply: Reply = await self._call(Request(txn))
-        return reply
+        return await self._run(txn)
 
     async def run_many(self, txns: Iterable[Txn]) -> list[Reply | Error]:
         """Runs transactions in order without waiting for each reply, so that they share syncs.
@@ -87,9 +107,9 @@ class Db(Source, Resource):
         none was sent. The order holds across a lost connection too: a read that could not be repeated in its
         turn gets `Unreachable`.
         """
-        calls = [Call(Request(txn)) for txn in txns]
+        calls = [Call(Request.of(txn)) for txn in txns]
         await self._pool.exchange(calls)
-        return [call.outcome for call in calls]
+        return [call.outcome if isinstance(call.outcome, Error) else call.reply() for call in calls]
 
     def pipeline(self, transaction: bool = True, *, durable: bool = True) -> Pipeline:
         """Gathers operations to send together: as one transaction or, with `transaction=False`, one each."""
@@ -133,33 +153,34 @@ class Db(Source, Resource):
             raise ValueError("watch either a key or a range, not both")
         else:
             keys = KeyRange(key_bytes(key), key_bytes(key) + b"\0")
+            check_watched_key(key)
         return Watch(self._pool.dialer, keys, None if after is None else integer("after", after, UINT64))
 
     async def ping(self) -> bool:
         """Returns True if the server answers and takes the access token; else raises why not."""
-        await self.run(Txn(durable=False))
+        await self._run(Txn(durable=False))
         return True
 
     async def info(self) -> dict[str, Any]:
         """The store's present state and counts, by the names of `InfoResponse` in the schema."""
-        return dict(await self._call(Command(Table("InfoRequest", {}), "InfoResponse")))
+        return dict(await self._command(Command(Table("InfoRequest", {}), "InfoResponse")))
 
     async def manifest(self) -> dict[str, Any]:
         """What the file says about itself, by the names of `ManifestResponse` in the schema."""
-        return dict(await self._call(Command(Table("ManifestRequest", {}), "ManifestResponse")))
+        return dict(await self._command(Command(Table("ManifestRequest", {}), "ManifestResponse")))
 
     async def validate(self) -> dict[str, Any]:
         """Checks the whole store while commits go on. Damage is no error: it is listed under "faults"."""
-        return dict(await self._call(Command(Table("ValidateRequest", {}), "ValidateResponse", slow=True)))
+        return dict(await self._command(Command(Table("ValidateRequest", {}), "ValidateResponse", slow=True)))
 
     async def checkpoint(self) -> int:
         """Merges every commit so far into the tree, and returns the revision reached."""
-        return int((await self._call(Command(Table("CheckpointRequest", {}), slow=True)))["revision"])
+        return int((await self._command(Command(Table("CheckpointRequest", {}), slow=True)))["revision"])
 
     async def grow(self, size: int) -> None:
         """Enlarges the file to `size` bytes."""
-        request = Table("GrowRequest", {"Size": integer("size", size, UINT64)})
-        await self._call(Command(request, writes=True, slow=True))
+        request = Table("GrowRequest", {"size": integer("size", size, UINT64)})
+        await self._command(Command(request, writes=True, slow=True))
 
     async def create_snapshot(self, name: str) -> int:
         """Keeps the present state under a name, across restarts, and returns its revision."""
@@ -167,7 +188,7 @@ class Db(Source, Resource):
 
     async def snapshots(self) -> list[SnapshotInfo]:
         """The named snapshots."""
-        answer = await self._call(
+        answer = await self._command(
             Command(Table("ListSnapshotsRequest", {}), "ListSnapshotsResponse", slow=True)
         )
         return [
@@ -190,10 +211,11 @@ class Db(Source, Resource):
         self._pool.check_open()
 
     async def _on_snapshot(self, request: str, name: str) -> int:
-        command = Command(Table(request, {"Name": snapshot_name(name)}), writes=True, slow=True)
-        return int((await self._call(command))["revision"])
+        command = Command(Table(request, {"name": snapshot_name(name)}), writes=True, slow=True)
+        return int((await self._command(command))["revision"])
 
-    async def _call(self, message: Request | Command) -> Any:
-        call = Call(message)
-        await self._pool.exchange([call])
-        return call.result()
+    async def _command(self, command: Command) -> Any:
+        return (await self._call(command)).result()
+
+    def _call(self, message: Request | Command) -> Awaitable[Call]:
+        return self._pool.call(message)

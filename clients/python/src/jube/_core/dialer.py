@@ -5,7 +5,7 @@ import ssl
 from dataclasses import dataclass, field
 from time import monotonic
 
-from ..errors import Error, Unreachable
+from ..errors import Error, Unauthorized, Unreachable
 from .address import Address
 from .connection import PASSING, Connection
 from .runtime import Runtime
@@ -42,8 +42,10 @@ class Dialer:
             raise Unreachable(f"cannot connect: {why}; is jubed running there?") from cause
         try:
             await connection.greet(self.access_token, deadline)
-        except BaseException:
+        except BaseException as failure:
             connection.close()
+            if isinstance(failure, Unauthorized):
+                failure.args = (f"{failure}; the access token is read from access_token= or $JUBE_TOKEN",)
             raise
         self.has_connected = True
         return connection

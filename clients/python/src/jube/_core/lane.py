@@ -8,19 +8,21 @@ when part of it is resent while the first copies are still on their way.
 import math
 import os
 import time
-from typing import Any
 
-from .._txn import Request
+from .._wire.decode import Response
 from ..errors import Busy, Error, TooLarge, Unreachable
 from . import forks
 from .backoff import reconnect_pauses
 from .call import Call, Command
 from .connection import Connection, out_of_turn, timed_out
 from .dialer import Dialer
+from .request import Request
 
 MAX_BATCH = 512
 """The most requests in flight on one lane, and so the most tokens that it uses."""
 MAX_UNSENT_BYTES = 1 << 20
+RECENTLY = 1
+"""A read does not check a connection that was sound this many seconds ago, as it can simply be resent."""
 
 
 class Lane:
@@ -32,6 +34,7 @@ class Lane:
         self._token_stem = os.urandom(16)
         self._sequence = 0
         self._retry_window = math.inf
+        self._started = 0.0, 0.0
         self._deadline = 0.0
         forks.in_child(self._after_fork)
 
@@ -44,21 +47,21 @@ class Lane:
         if connection:
             connection.close()
 
-    async def call(self, message: Request | Command) -> Any:
+    async def call(self, message: Request | Command) -> Call:
         call = Call(message)
         await self.exchange([call])
-        return call.result()
+        return call
 
     async def exchange(self, calls: list[Call]) -> Error | None:
         """Ends every call. Returns why the server was given up on, if it was; the calls have that too."""
         dialer = self._dialer
         self._sequence += 1
-        self._deadline = dialer.deadline()
-        started = _Stopwatch()
-        pauses = reconnect_pauses()
+        now = time.monotonic()
+        self._started, self._deadline = (now, time.time()), now + dialer.timeout
+        pauses = None
         while True:
             try:
-                await self._attempt(calls, started)
+                await self._attempt(calls)
                 return None
             except Error as error:
                 self.close()
@@ -67,51 +70,62 @@ class Lane:
                 if not (self.view and isinstance(interruption, dialer.runtime.cancellations)):
                     self.close()
                 raise
-            unanswered = [call for call in calls if call.is_open]
+            unanswered = [call for call in calls if call.outcome is None]
             for call in unanswered:
                 # Busy, about the whole connection, is the server's word that it ran nothing further.
                 call.in_doubt |= call.id is not None and not isinstance(cause, Busy)
                 call.id = None
+            pauses = pauses or reconnect_pauses()
             pause = next(pauses)
             retry = dialer.may_retry(cause) and not self.view and time.monotonic() + pause < self._deadline
             for call in _unsafe_to_resend(calls) if retry else unanswered:
                 call.fail(cause)
-            if not any(call.is_open for call in calls):
+            if not any(call.outcome is None for call in calls):
                 return cause
             await dialer.runtime.sleep(pause)
 
-    async def _attempt(self, calls: list[Call], started: "_Stopwatch") -> None:
-        connection = await self._connect()
-        resends_write = any(call.is_open and call.writes and call.in_doubt for call in calls)
+    async def _attempt(self, calls: list[Call]) -> None:
+        last_write, resends_write = -1, False
+        for place, call in enumerate(calls):
+            if call.writes:
+                last_write = place
+                resends_write |= call.in_doubt and call.outcome is None
+        connection = self.connection
+        if not connection or last_write >= 0 or not self._dialer.retry or connection.silence() > RECENTLY:
+            connection = await self._connect()
         # The other half of the window is for the copy to get there.
-        if resends_write and started.elapsed() >= self._retry_window / 2:
+        if resends_write and self._elapsed() >= self._retry_window / 2:
             self._deadline = 0
             raise Unreachable(
                 "the connection was lost, and the server's retry window is too far gone to resend"
             )
-        last_write = max((place for place, call in enumerate(calls) if call.writes), default=0)
-        queued = 0
+        queued, count = 0, len(calls)
         for awaited, call in enumerate(calls):
-            while queued < len(calls) and (queued <= awaited or connection.unsent_bytes < MAX_UNSENT_BYTES):
-                if calls[queued].is_open:
-                    self._queue(connection, calls[queued], queued, write_follows=queued < last_write)
+            while queued < count and (queued <= awaited or len(connection.unsent) < MAX_UNSENT_BYTES):
+                if calls[queued].outcome is None:
+                    self._queue(connection, calls[queued], queued, queued < last_write)
                 queued += 1
-            while call.is_open:
-                await self._receive(connection, call)
+            while call.outcome is None:
+                reply = connection.take() if awaited else None
+                reply = reply or await connection.receive(math.inf if call.message.slow else self._deadline)
+                if reply is None:
+                    raise timed_out()
+                if reply[0] == call.id:
+                    call.answer(reply[1])
+                    self._deadline = connection.last_heard + self._dialer.timeout
+                else:
+                    self._check_stray(*reply, call)
 
-    async def _receive(self, connection: Connection, call: Call) -> None:
-        match await connection.receive(math.inf if call.slow else self._deadline):
-            case None:
-                raise timed_out()
-            case (call.id, response):
-                call.answer(response)
-                self._deadline = self._dialer.deadline()
-            case (0, Error() as refusal):
-                raise refusal
-            case (answered, _) if self.view and call.id and 0 < answered < call.id:
-                pass  # Its caller was cancelled.
-            case _:
-                raise out_of_turn()
+    def _elapsed(self) -> float:
+        """Counts the time that this machine sleeps too, which the monotonic clock alone does not."""
+        return max(time.monotonic() - self._started[0], time.time() - self._started[1])
+
+    def _check_stray(self, answered: int, response: Response, awaited: Call) -> None:
+        """Only a reply whose caller was cancelled may be passed over."""
+        if answered == 0 and isinstance(response, Error):
+            raise response
+        if not (self.view and awaited.id and 0 < answered < awaited.id):
+            raise out_of_turn()
 
     async def _connect(self) -> Connection:
         if self.connection and not self.view and self.connection.is_stale():
@@ -124,20 +138,19 @@ class Lane:
         return self.connection
 
     def _queue(self, connection: Connection, call: Call, place: int, write_follows: bool) -> None:
-        if isinstance(call.message, Command):
-            table = call.message.table
+        message = call.message
+        if isinstance(message, Command):
+            name, body = message.table.name, message.table.piece()
+        elif call.writes and self._dialer.retry and not self.view:
+            # This has a refusal remembered. Without that, a write refused in its turn could succeed when
+            # resent, after the writes that were meant to follow it.
+            resent = call.in_doubt or write_follows
+            token = self._token_stem + place.to_bytes(2)
+            name, body = message.name, message.body(0, token, self._sequence, resent)
         else:
-            protected = call.writes and self._dialer.retry and not self.view
-            table = call.message.table(
-                token=self._token_stem + place.to_bytes(2) if protected else None,
-                sequence=self._sequence,
-                # This has a refusal remembered. Without that, a write refused in its turn could succeed when
-                # resent, after the writes that were meant to follow it.
-                resent=protected and (call.in_doubt or write_follows),
-                view=self.view,
-            )
+            name, body = message.name, message.body(self.view, None, 0, False)
         try:
-            call.id = connection.queue(table)
+            call.id = connection.queue(name, body)
         except TooLarge as refusal:
             call.fail(refusal)
 
@@ -148,16 +161,6 @@ def _unsafe_to_resend(calls: list[Call]) -> list[Call]:
     return [
         call
         for place, call in enumerate(calls)
-        if call.is_open and call.in_doubt
+        if call.outcome is None and call.in_doubt
         if (call.writes if isinstance(call.message, Command) else not call.writes and place < last_write)
     ]
-
-
-class _Stopwatch:
-    """Counts the time that this machine sleeps too, which the monotonic clock alone does not."""
-
-    def __init__(self) -> None:
-        self._monotonic, self._wall = time.monotonic(), time.time()
-
-    def elapsed(self) -> float:
-        return max(time.monotonic() - self._monotonic, time.time() - self._wall)

@@ -2,10 +2,11 @@
 
 from typing import Any, Self
 
-from .._txn import Builder, Op, Request, Txn
-from ..errors import Error
+from .._txn import Builder
+from ..errors import Error, Unreachable
 from .call import Call
 from .pool import Pool
+from .request import Request
 
 
 class Batch(Builder):
@@ -22,24 +23,32 @@ class Batch(Builder):
 
     async def _execute(self, raise_on_error: bool) -> list[Any]:
         ops, self._ops = self._ops, []
-        if not self._transaction and any(op.action.startswith("Assert") for op in ops):
+        if self._transaction:
+            return list((await self._pool.call(Request(ops, self._durable))).result())
+        actions = {op[0] for op in ops}
+        if not all(action.writes or action.reads for action in actions):
             raise ValueError(
                 "with transaction=False an assertion guards nothing; use run_many with a Txn each"
             )
-        calls = [self._call(ops)] if self._transaction else [self._call([op]) for op in ops]
+        if len(ops) > 1 and all(action.name == "Get" for action in actions):
+            # Reads made at one moment are in order too. A refusal is traced to its key below.
+            together = await self._pool.call(Request(ops, self._durable))
+            if not isinstance(together.outcome, Error) or (
+                raise_on_error and isinstance(together.outcome, Unreachable)
+            ):
+                return list(together.result())
+        calls = [Call(Request((op,), self._durable)) for op in ops]
         await self._pool.exchange(calls)
-        if self._transaction:
-            return list(calls[0].result())
+        results = []
         for index, call in enumerate(calls):
-            if isinstance(call.outcome, Error) and raise_on_error:
+            if not isinstance(call.outcome, Error):
+                results.append(call.outcome[0])
+            elif raise_on_error:
                 call.outcome.op = index
                 raise call.outcome
-        return [call.outcome if isinstance(call.outcome, Error) else call.outcome[0] for call in calls]
-
-    def _call(self, ops: list[Op]) -> Call:
-        txn = Txn(durable=self._durable)
-        txn._ops = ops
-        return Call(Request(txn))
+            else:
+                results.append(call.outcome)
+        return results
 
 
 class Pipeline(Batch):

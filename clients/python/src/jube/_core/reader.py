@@ -2,18 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from typing import Any, Generic, Self, TypeVar
 
-from .._arguments import UINT32, UINT64, integer
-from .._model import Page, Record, Reply, Value
+from .._actions import GET
+from .._arguments import UINT32, UINT64, integer, key_bytes, listed_keys
+from .._model import Page, Record, Reply, Value, time_to_live
 from .._ranges import KeyRange
 from .._txn import Txn
+from .call import Call
+from .request import ManyGets, OneRead, Request
 
 T = TypeVar("T")
 
 FIRST_PAGE_ROWS = 16
 PAGE_GROWTH = 4
+FEWEST_IN_BULK = 8
 
 
 class Cursor:
@@ -44,10 +48,16 @@ class Reader(ABC):
     async def _advance(self, cursor: Cursor) -> Page:
         """The next rows, which may be none. The cursor moves past them only if this returns."""
 
+    async def _value(self, key: str) -> Value | None:
+        return (await self._values((key,)))[0]
+
+    async def _values(self, keys: tuple[str, ...]) -> list[Value | None]:
+        return [record.value if record else None for record in await self._records(keys)]
+
     async def get(self, key: str, default: Value | None = None) -> Value | None:
         """The key's value, with the type that it was given, or `default` if it is absent."""
-        record = await self.record(key)
-        return record.value if record else default
+        value = await self._value(key)
+        return default if value is None else value
 
     async def record(self, key: str) -> Record | None:
         """The key's value with its revision, expiry and flags, or None if it is absent."""
@@ -57,9 +67,16 @@ class Reader(ABC):
         """Whether the key exists."""
         return await self.record(key) is not None
 
-    async def mget(self, *keys: str) -> list[Value | None]:
-        """The values of several keys, in one round trip; None for those that are absent."""
-        return [record.value if record else None for record in await self._records(keys)]
+    async def ttl(self, key: str) -> int:
+        """The seconds until the key expires, rounded up; as in Redis, -1 for never and -2 if it is absent.
+
+        They are counted on this machine's clock. `record` gives the server's exact deadline.
+        """
+        return time_to_live(await self.record(key))
+
+    async def mget(self, *keys: str | Iterable[str]) -> list[Value | None]:
+        """The values of several keys, or of a list of them, in one round trip; None for the absent."""
+        return await self._values(listed_keys(keys))
 
     def scan(
         self,
@@ -109,17 +126,32 @@ class Source(Reader):
     """A reader that asks the server each time."""
 
     @abstractmethod
-    async def run(self, txn: Txn) -> Reply: ...
+    def _call(self, request: Request) -> Awaitable[Call]:
+        """Gives the call once it has ended."""
+
+    async def _run(self, txn: Txn) -> Reply:
+        return (await self._call(Request.of(txn))).reply()
+
+    async def _value(self, key: str) -> Any:
+        return (await self._call(OneRead(GET, key_bytes(key)))).result()[0]
+
+    async def _values(self, keys: tuple[str, ...]) -> list[Any]:
+        if len(keys) < FEWEST_IN_BULK:
+            request = Request([(GET, key_bytes(key), (), b"") for key in keys])
+        else:
+            request = ManyGets(keys)
+        values: list[Any] = (await self._call(request)).result()
+        return values
 
     async def _records(self, keys: tuple[str, ...], durable: bool = True) -> list[Any]:
         txn = Txn(durable=durable)
         for key in keys:
             txn.record(key)
-        return (await self.run(txn)).results
+        return (await self._run(txn)).results
 
     async def _advance(self, cursor: Cursor) -> Page:
         assert cursor.rest is not None
-        page: Page = (await self.run(cursor.page_request(cursor.rest, cursor.keys_only)))[0]
+        page: Page = (await self._run(cursor.page_request(cursor.rest, cursor.keys_only)))[0]
         cursor.rest = cursor.rest.beyond(cursor.covered(cursor.rest, page), cursor.reverse)
         return page
 
@@ -136,10 +168,18 @@ class Rows(Generic[T]):
     def __aiter__(self) -> Self:
         return self
 
+    def __bool__(self) -> bool:
+        raise TypeError("a scan is neither true nor false until it is read; use await anext(rows, None)")
+
     async def __anext__(self) -> T:
+        if self._fetched or await self.has_more():
+            return self._fetched.popleft()
+        raise StopAsyncIteration
+
+    async def has_more(self) -> bool:
         while not self._fetched:
             if self._cursor.rest is None or self._cursor.rows_allowed <= 0:
-                raise StopAsyncIteration
+                return False
             self._fetched.extend(self._pick(await self._reader._advance(self._cursor)))
             self._cursor.rows_allowed -= len(self._fetched)
-        return self._fetched.popleft()
+        return True

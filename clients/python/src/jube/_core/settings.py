@@ -33,7 +33,8 @@ class Configured:
         Args:
             host: "HOST:PORT", "HOST" or "unix:PATH". Default: $JUBE_ADDR, or else 127.0.0.1:7457.
             port: The port, if `host` has none.
-            access_token: For a server that asks for one. It appears in no message.
+            access_token: For a server that asks for one. Default: $JUBE_TOKEN. Space around it, such as a
+                file's last newline, is dropped. It appears in no message.
             tls: Whether to use TLS over TCP, or the context for it. The certificate must name the host.
             tls_ca: A PEM file of the authorities to trust in place of the system's. It implies `tls`.
             timeout: How long a call waits for its answer, reconnecting included. Calls whose work grows
@@ -46,12 +47,15 @@ class Configured:
             raise ValueError(f"max_connections must be from 1 to 65535, not {max_connections!r}")
         if not isinstance(access_token, str | None):
             raise TypeError(f"access_token must be a str, not {type(access_token).__name__}")
+        if access_token is None:
+            access_token = os.environ.get("JUBE_TOKEN", "")
+        access_token = access_token.removeprefix("\N{BYTE ORDER MARK}").strip()
         dialer = Dialer(
             self._runtime,
             parse_address(host, port),
             min(seconds("timeout", timeout), FOR_EVER),
             retry,
-            None if access_token is None else access_token.encode(),
+            access_token.encode(errors="replace") or None,
             tls_context(tls, tls_ca),
         )
         self._pool = Pool(dialer, max_connections)

@@ -2,12 +2,13 @@
 
 from .._arguments import snapshot_name
 from .._model import Reply
-from .._txn import Request, Txn
-from .._wire.encode import Table
-from .call import Command
+from .._txn import Txn
+from .._wire.templates import Table
+from .call import Call, Command
 from .dialer import Dialer
 from .lane import Lane
 from .reader import Source
+from .request import Request
 from .resource import Resource, known
 from .turn import Turn
 
@@ -16,7 +17,7 @@ class Snapshot(Source, Resource):
     """The store as it was at one revision. It keeps space from being reused, so close it when done."""
 
     def __init__(self, dialer: Dialer, name: str | None) -> None:
-        self._request = Table("OpenViewRequest", {"Snapshot": None if name is None else snapshot_name(name)})
+        self._request = Table("OpenViewRequest", {"snapshot": None if name is None else snapshot_name(name)})
         self._lane = Lane(dialer)
         self._turn = Turn(dialer.runtime, "the snapshot is closed")
         self._revision: int | None = None
@@ -28,12 +29,13 @@ class Snapshot(Source, Resource):
 
     async def run(self, txn: Txn) -> Reply:
         """Carries out a transaction that only reads."""
-        request = Request(txn)
+        return await self._run(txn)
+
+    async def _call(self, request: Request) -> Call:
         try:
             await self._open()
             async with self._turn:
-                reply: Reply = await self._lane.call(request)
-                return reply
+                return await self._lane.call(request)
         finally:
             if self._turn.ended:
                 await self.close()
@@ -48,5 +50,5 @@ class Snapshot(Source, Resource):
     async def _open(self) -> None:
         async with self._turn:
             if self._revision is None:
-                view = await self._lane.call(Command(self._request, "OpenViewResponse"))
+                view = (await self._lane.call(Command(self._request, "OpenViewResponse"))).result()
                 self._lane.view, self._revision = view["view"], view["revision"]

@@ -6,11 +6,11 @@ transaction takes effect wholly at its commit.
 
 import reprlib
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
-from .._arguments import INT64, Duration, integer, stored_value, ttl_ms
+from .._arguments import INT64, Duration, integer, negated, one_ttl, pairs, stored_value, ttl_ms
 from .._model import Page, Record, Value
 from .._ranges import KeyRange
 from .._txn import Txn
@@ -49,13 +49,20 @@ class Transaction(Reader):
         expires_at_ms: int | None = None,
         keep_ttl: bool = False,
         flags: int = 0,
+        ex: Duration | None = None,
     ) -> None:
         """Replaces a key's value, expiry and flags. Only `keep_ttl` reads the key."""
+        ttl = one_ttl(ttl, ex)
         async with self._turn:
             present = await self._read(key) if keep_ttl else None
             self._writes.set(key, value, ttl=ttl, expires_at_ms=expires_at_ms, keep_ttl=keep_ttl, flags=flags)
             deadline = present.expires_at_ms if present else _estimate_deadline(ttl) or expires_at_ms
             self._workspace.write(key, Record(key, stored_value(value), 0, deadline, flags))
+
+    async def mset(self, mapping: Mapping[str, Value], *, ttl: Duration | None = None) -> None:
+        """Sets each of a dict's keys."""
+        for key, value in pairs(mapping):
+            await self.set(key, value, ttl=ttl)
 
     async def delete(self, *keys: str) -> int:
         """Reads keys and deletes them. Returns how many existed."""
@@ -78,6 +85,14 @@ class Transaction(Reader):
             self._writes.add(key, delta)
             self._workspace.write(key, replace(record, value=total, revision=0))
             return total
+
+    async def incr(self, key: str, amount: int = 1) -> int:
+        """Redis's name for `add`."""
+        return await self.add(key, amount)
+
+    async def decr(self, key: str, amount: int = 1) -> int:
+        """Redis's name for `add` of a negative amount."""
+        return await self.add(key, negated(amount))
 
     async def expire(self, key: str, ttl: Duration) -> bool:
         """Reads a key and gives it a new time to live, from the commit. Returns whether it exists."""
@@ -109,7 +124,7 @@ class Transaction(Reader):
             txn = self._workspace.assertions()
             txn._ops += self._writes._ops
             try:
-                return (await self._source.run(txn)).revision
+                return (await self._source._run(txn)).revision
             except AssertFailed as failure:
                 raise Conflict(f"what the transaction read has changed: {failure}") from None
             except Error as error:

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from threading import Lock
 from time import monotonic
-from typing import Self
+from typing import Any, Self
 
 from .._model import Change, Commit
 from .._ranges import KeyRange
 from .._wire.decode import Answer, WatchCommit
-from .._wire.encode import Table
+from .._wire.templates import Table
 from ..errors import BadRequest, Error
 from . import forks
 from .backoff import reconnect_pauses
@@ -23,8 +23,8 @@ from .dialer import Dialer
 from .lane import Lane
 from .resource import Resource, known
 
-LEAST_PATIENCE = 5
-"""A server sends a mark about once a second, so however short the time-out, it gets this long."""
+LEAST_PATIENCE = 8
+"""A server's marks can be four seconds apart, so however short the time-out, it gets this long."""
 LONGEST_WAIT = 0.25
 """How soon a waiting reader notices that someone else has closed the watch."""
 
@@ -42,7 +42,8 @@ class Watch(Resource):
     def __init__(self, dialer: Dialer, keys: KeyRange, after: int | None) -> None:
         self._dialer = dialer
         self._keys = keys
-        self._position = after
+        self._position: tuple[int | None, bytes | None] = after, None
+        """The revision to resume after, and the bookmark by which a server can tell if that is its own."""
         self._started = False
         self._closed = False
         self._in_use = Lock()
@@ -55,7 +56,7 @@ class Watch(Resource):
     @property
     def revision(self) -> int:
         """Everything up to here has been delivered, so a later watch can start after it."""
-        return known(self._position)
+        return known(self._position[0])
 
     async def poll(self, timeout: float | None = 0) -> Commit | None:
         """The next commit, or None if none comes within `timeout` seconds or the watch is closed."""
@@ -94,15 +95,18 @@ class Watch(Resource):
         raise StopAsyncIteration
 
     def _request(self) -> Table:
-        return Table(
-            "WatchRequest", {"Start": self._keys.start, "End": self._keys.end, "After": self._position}
-        )
+        after, bookmark = self._position
+        fields = {"start": self._keys.start, "end": self._keys.end, "after": after, "bookmark": bookmark}
+        return Table("WatchRequest", fields)
 
     async def _open(self) -> None:
         if not (self._started or self._closed):
             lane = Lane(self._dialer)
-            self._position = (await lane.call(Command(self._request(), "WatchStarted")))["revision"]
+            self._mark((await lane.call(Command(self._request(), "WatchStarted"))).result())
             self._connection, self._started = lane.connection, True
+
+    def _mark(self, fields: dict[str, Any]) -> None:
+        self._position = fields["revision"], fields["bookmark"]
 
     async def _step(self, until: float) -> Commit | None:
         dialer = self._dialer
@@ -131,7 +135,7 @@ class Watch(Resource):
         deadline = self._dialer.deadline()
         connection = await self._dialer.dial(deadline)
         try:
-            await connection.ask(self._request(), "WatchStarted", deadline)
+            self._mark(await connection.ask(self._request(), "WatchStarted", deadline))
         except BaseException:
             connection.close()
             raise
@@ -141,14 +145,14 @@ class Watch(Resource):
     async def _listen(self, connection: Connection, until: float) -> Commit | None:
         while received := await connection.receive(until):
             match received[1]:
-                case WatchCommit(revision, changes, continued):
+                case WatchCommit(revision, changes, continued, bookmark):
                     self._partial += changes
                     if not continued:
                         commit = Commit(revision, self._partial)
-                        self._position, self._partial = revision, []
+                        self._position, self._partial = (revision, bookmark), []
                         return commit
                 case Answer("WatchProgress", mark):
-                    self._position = mark["revision"]
+                    self._mark(mark)
                 case Error() as end:
                     raise end
                 case _:

@@ -134,7 +134,7 @@ class Workspace:
         """A durable read: a range assertion would not notice that a crash had taken a key back a revision."""
         self.interrupted = True
         # With the values, to answer later reads of these keys.
-        page: Page = (await self._source.run(cursor.page_request(keys, keys_only=False)))[0]
+        page: Page = (await self._source._run(cursor.page_request(keys, keys_only=False)))[0]
         self.interrupted = False
         for record in page.records:
             entry = self._enter(record.key.encode(), _Entry(record))

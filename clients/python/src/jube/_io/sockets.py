@@ -106,18 +106,25 @@ class SocketStream:
 
     async def transfer(self, outgoing: bytearray, deadline: float) -> bytes:
         while True:
-            self._send(outgoing)
+            if outgoing:
+                self._send(outgoing)
+            timeout = deadline - monotonic()
+            if not 0 <= timeout <= LONGEST_WAIT:
+                timeout = LONGEST_WAIT if timeout > 0 else 0
             decrypted = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
-            ready = decrypted or await self._wait(True, bool(outgoing), deadline)
+            ready = decrypted or await self._runtime.wait(
+                self._socket.fileno(), True, bool(outgoing), timeout
+            )
             if ready and (arrived := self._receive()):
                 return arrived
             if monotonic() >= deadline:
                 return b""
 
     def is_quiet(self) -> bool:
-        with suppress(OSError):
+        try:
             return not self._receive()
-        return False
+        except OSError:
+            return False
 
     def _send(self, outgoing: bytearray) -> None:
         try:

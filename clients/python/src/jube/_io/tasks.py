@@ -17,8 +17,10 @@ class TaskGate:
     async def enter(self, timeout: float | None) -> bool:
         if (loop := asyncio.get_running_loop()) is not self._loop:
             self._loop, self._semaphore = loop, asyncio.Semaphore(self._width)
+        if not self._semaphore.locked():
+            return await self._semaphore.acquire()
         with suppress(TimeoutError):
-            async with asyncio.timeout(timeout if self._semaphore.locked() else None):
+            async with asyncio.timeout(timeout):
                 return await self._semaphore.acquire()
         return False
 

@@ -1,6 +1,6 @@
 """The runtime that waits by blocking its thread, so that the core's coroutines never suspend."""
 
-import selectors
+import select
 import socket
 import time
 from collections.abc import Coroutine
@@ -11,9 +11,6 @@ from .._core import forks
 from .sockets import SocketRuntime
 
 T = TypeVar("T")
-
-# poll needs no descriptor of its own and, unlike select, takes high ones.
-_Selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
 
 
 def finish(work: Coroutine[Any, Any, T]) -> T:
@@ -54,9 +51,12 @@ class ThreadRuntime(SocketRuntime):
     cancellations: tuple[type[BaseException], ...] = ()
 
     async def wait(self, descriptor: int, read: bool, write: bool, timeout: float) -> bool:
-        selector = _Selector()
-        selector.register(descriptor, read * selectors.EVENT_READ | write * selectors.EVENT_WRITE)
-        return bool(selector.select(timeout))
+        if not hasattr(select, "poll"):
+            return any(select.select([descriptor] * read, [descriptor] * write, [descriptor], timeout))
+        # poll needs no descriptor of its own and, unlike select, takes high ones.
+        poll = select.poll()
+        poll.register(descriptor, read * select.POLLIN | write * select.POLLOUT)
+        return bool(poll.poll(timeout * 1000))
 
     async def resolve(self, host: str, port: int, timeout: float) -> list[Any]:
         return socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)

@@ -1,1 +1,4 @@
-"""Frames to and from messages. `generated` is made from schemas/wire.fbs by tools/generate.sh."""
+"""Frames to and from messages, with `struct` alone: the FlatBuffers runtime is far too slow in Python.
+
+`generated` describes schemas/wire.fbs. The tests hold all of this against the official runtime.
+"""

@@ -1,33 +1,19 @@
-"""Reads a reply whole. The Python runtime has no verifier, so whatever trips it here is a `BadFrame`."""
+"""Tells what a reply is. All but a transaction's results are read whole."""
 
-import re
-import struct
 from typing import Any, NamedTuple, TypeAlias
 
 from .. import errors
-from .._model import Change, ChangeKind, Page, Record, Value
-from . import generated as wire
-from .encode import IDENTIFIER
-
-
-class OpResult(NamedTuple):
-    revision: int
-    record: Record | None
-    applied: int
-    sum: int
-    page: Page
-
-
-class TxnResponse(NamedTuple):
-    revision: int
-    results: list[OpResult]
-    replayed: bool
+from .._model import Change, ChangeKind
+from .frame import MALFORMED, Frame, malformed, slots, u32, u64, unknown
+from .results import TxnResponse, read_record
+from .schema import IDENTIFIER, member, number
 
 
 class WatchCommit(NamedTuple):
     revision: int
     changes: list[Change]
     continued: bool
+    bookmark: bytes | None
 
 
 class Answer(NamedTuple):
@@ -39,126 +25,80 @@ class Answer(NamedTuple):
 
 Response: TypeAlias = errors.Error | TxnResponse | WatchCommit | Answer
 
-
-def _names(enum: type) -> dict[int, str]:
-    return {number: name for name, number in vars(enum).items() if isinstance(number, int) and name[0] != "_"}
-
-
-_BODIES = _names(wire.Body)
-_ERRORS: dict[int, type[errors.Error]] = {
-    code: getattr(errors, name) for code, name in _names(wire.ErrorCode).items()
+_TXN_RESPONSE = number("Body", "TxnResponse")
+_CHANGES: dict[str | None, ChangeKind] = {
+    "Set": "set",
+    "Deleted": "deleted",
+    "Expired": "expired",
+    "RangeDeleted": "range_deleted",
 }
-_CHANGES: dict[int, ChangeKind] = {
-    wire.ChangeKind.Set: "set",
-    wire.ChangeKind.Deleted: "deleted",
-    wire.ChangeKind.Expired: "expired",
-    wire.ChangeKind.RangeDeleted: "range_deleted",
-}
-_NEEDS = {number: name.lower() for number, name in _names(wire.FeatureNeed).items()}
-_NOT_A_FIELD = re.compile(r"_.*|Init|GetRootAs.*|.*BufferHasIdentifier|.+(Length|IsNone)")
 
 
-def decode(payload: bytes) -> tuple[int, Response]:
+def decode(data: bytes) -> tuple[int, Response]:
     """The id and the body of a frame without its length."""
-    if payload[4:8] != IDENTIFIER:
+    if not data.startswith(IDENTIFIER, 4):
         raise not_jube()
     try:
-        message = wire.Message.GetRootAs(payload)
-        return message.Id(), _body(message)
-    except (struct.error, AttributeError, LookupError, TypeError, ValueError) as cause:
-        raise errors.BadFrame("the server's reply is malformed") from cause
+        message = u32(data)[0]
+        at = slots(data, message)
+        if not (at[1] and at[2]):
+            raise malformed()
+        request_id = at[0] and u64(data, message + at[0])[0]
+        kind, link = data[message + at[1]], message + at[2]
+        if kind == _TXN_RESPONSE:
+            return request_id, TxnResponse(data, link + u32(data, link)[0])
+        return request_id, _body(Frame(data), kind, link)
+    except MALFORMED as cause:
+        raise malformed() from cause
 
 
 def not_jube() -> errors.BadFrame:
     return errors.BadFrame("the reply is not Jube's; check the address, and whether the server wants TLS")
 
 
-def _unknown(what: str, number: int) -> errors.Unsupported:
-    return errors.Unsupported(f"the server sent {what} of type {number}; upgrade this client to read it")
-
-
-def _body(message: Any) -> Response:
-    if (name := _BODIES.get(message.BodyType())) is None:
-        raise _unknown("a reply", message.BodyType())
-    body = _member(getattr(wire, name), message.Body())
-    match name:
-        case "TxnResponse":
-            revision = body.Revision()
-            return TxnResponse(
-                revision, [_result(r, revision) for r in _vector(body, "Results")], body.Replayed()
-            )
+def _body(frame: Frame, kind: int, link: int) -> Response:
+    match name := member("Body", kind):
+        case None | "NONE":
+            raise unknown("a reply", kind)
         case "WatchCommit":
-            return WatchCommit(
-                body.Revision(), list(map(_change, _vector(body, "Changes"))), body.Continued()
-            )
-        case "Error":
-            return _error(body)
-    return Answer(name, _plain(body))
+            return _commit(frame, link + u32(frame.data, link)[0])
+    fields = frame.table(name, link)
+    if name == "Error":
+        return _error(fields)
+    for feature in fields["features"] if name == "ManifestResponse" else ():
+        # The strictest, for a need that is unknown here.
+        feature["need"] = (member("FeatureNeed", feature["need"]) or "Read").lower()
+    return Answer(name, fields)
 
 
-def _member(kind: Any, table: Any) -> Any:
-    member = kind()
-    member.Init(table.Bytes, table.Pos)
-    return member
-
-
-def _vector(table: Any, field: str) -> list[Any]:
-    return list(map(getattr(table, field), range(getattr(table, f"{field}Length")())))
-
-
-def _error(body: Any) -> errors.Error:
-    error = _ERRORS.get(body.Code(), errors.Internal)((body.Message() or b"").decode())
-    if body.Op() >= 0:
-        error.op = body.Op()
+def _error(fields: dict[str, Any]) -> errors.Error:
+    error: errors.Error = getattr(errors, member("ErrorCode", fields["code"]) or "", errors.Internal)(
+        fields["message"] or ""
+    )
+    if fields["op"] >= 0:
+        error.op = fields["op"]
     if isinstance(error, errors.HistoryGone):
-        error.oldest_revision = body.OldestRevision()
+        error.oldest_revision = fields["oldest_revision"]
     return error
 
 
-def _result(result: Any, revision: int) -> OpResult:
-    rows = _vector(result, "Records")
-    keys = [row.Key().decode() for row in rows]
-    has_values = rows and rows[0].ValueType() != wire.Value.NONE
-    page = Page(keys, list(map(_record, keys, rows)) if has_values else [], bool(rows) and result.More())
-    record = result.Record()
-    return OpResult(revision, record and _record("", record), result.Count(), result.Sum(), page)
+def _commit(frame: Frame, table: int) -> WatchCommit:
+    data = frame.data
+    at = slots(data, table)
+    links = frame.elements(table + at[1]) if at[1] else ()
+    changes = [_change(frame, link + u32(data, link)[0]) for link in links]
+    revision, continued = at[0] and u64(data, table + at[0])[0], bool(at[2] and data[table + at[2]])
+    return WatchCommit(revision, changes, continued, frame.string(table + at[3]) if at[3] else None)
 
 
-def _record(key: str, record: Any) -> Record:
-    value: Value
-    match record.ValueType():
-        case wire.Value.StringValue:
-            value = _member(wire.StringValue, record.Value()).Text().decode()
-        case wire.Value.BytesValue:
-            value = bytes(_member(wire.BytesValue, record.Value()).Data())
-        case wire.Value.IntValue:
-            value = _member(wire.IntValue, record.Value()).Value()
-        case other:
-            raise _unknown("a value", other)
-    return Record(key, value, record.Revision(), record.ExpiresAtMs() or None, record.Flags())
-
-
-def _change(change: Any) -> Change:
-    if (kind := _CHANGES.get(change.Kind())) is None:
-        raise _unknown("a change", change.Kind())
-    key, end = ((bound or b"").decode(errors="surrogateescape") for bound in (change.Key(), change.End()))
-    return Change(kind, key, _record(key, change.Record()) if kind == "set" else None, end)
-
-
-def _plain(content: Any) -> Any:
-    """A table as a dict with the schema's field names, and so on down."""
-    if isinstance(content, bytes):
-        return content.decode()
-    if content is None or isinstance(content, int | float):
-        return content
-    fields: dict[str, Any] = {}
-    for field in vars(type(content)):
-        if not _NOT_A_FIELD.fullmatch(field):
-            name = re.sub(r"\B(?=[A-Z])", "_", field).lower()
-            if hasattr(content, f"{field}Length"):
-                fields[name] = list(map(_plain, _vector(content, field)))
-            else:
-                fields[name] = _plain(getattr(content, field)())
-    if isinstance(content, wire.Feature):
-        fields["need"] = _NEEDS.get(fields["need"], "read")  # The strictest, for one that is unknown here.
-    return fields
+def _change(frame: Frame, table: int) -> Change:
+    at = slots(frame.data, table)
+    code = at[0] and frame.data[table + at[0]]
+    if (kind := _CHANGES.get(member("ChangeKind", code))) is None:
+        raise unknown("a change", code)
+    key, end = (
+        frame.string(table + slot).decode(errors="surrogateescape") if slot else "" for slot in at[1:3]
+    )
+    if kind == "set" and not at[3]:
+        raise malformed()
+    return Change(kind, key, read_record(frame, table + at[3], key) if kind == "set" else None, end)

@@ -1,56 +1,157 @@
-"""Builds the frame of a request, which is described in the schema's own names."""
+"""Builds the frame of a request, and the parts of a transaction."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache
+from struct import Struct
+from typing import Any, TypeAlias
 
-import flatbuffers
+from .._model import Value
+from .._ranges import KeyRange
+from .results import BYTES, INT, STRING, Pick
+from .schema import IDENTIFIER, NAMES, PREFIX_BYTES
+from .templates import ONLY_ELEMENT, Template, string, vector
 
-from ..errors import TooLarge
-from . import generated as wire
-
-IDENTIFIER = b"JUBE"
-PREFIX_BYTES = 4
-
-_GENERATED = vars(wire)
-_UNIONS = {"Body": wire.Body, "Action": wire.Action, "Value": wire.Value}
-
-
-class Table(NamedTuple):
-    name: str
-    fields: dict[str, Any]
-    """Each is a number, bytes, a Table in a union, a list of Tables, or None to leave it out."""
-
-
-def encode(request_id: int, body: Table, frame_limit: int) -> bytearray:
-    builder = flatbuffers.Builder(256)
-    try:
-        builder.FinishSizePrefixed(
-            _build(builder, Table("Message", {"Id": request_id, "Body": body})), IDENTIFIER
-        )
-        if builder.Offset() - PREFIX_BYTES <= frame_limit:
-            frame: bytearray = builder.Output()
-            return frame
-    except flatbuffers.builder.BuilderSizeError:
-        pass
-    raise TooLarge(f"the request is over the server's frame limit of {frame_limit} bytes; split it")
+# The length and the root's link and identifier, padded: a size-prefixed buffer is aligned from its start.
+_frame_head = Struct("<II4s4x").pack
+_ROOT_LINK = 12
+_MESSAGES = {body: Template("Message", "id body", body_type=body).pack for body in NAMES["Body"]}
+FRAME_OVERHEAD = len(_frame_head(0, 0, b"") + _MESSAGES["TxnRequest"](0)) - PREFIX_BYTES
+"""What a frame's length counts besides its body."""
 
 
-def _build(builder: flatbuffers.Builder, table: Table) -> Any:
-    slots = []
-    for field, content in table.fields.items():
-        if isinstance(content, bytes):
-            content = builder.CreateString(content)
-        elif isinstance(content, Table):
-            slots.append((f"{field}Type", getattr(_UNIONS[field], content.name)))
-            content = _build(builder, content)
-        elif isinstance(content, list):
-            offsets = [_build(builder, element) for element in content]
-            _GENERATED[f"{table.name}Start{field}Vector"](builder, len(offsets))
-            for offset in reversed(offsets):
-                builder.PrependUOffsetTRelative(offset)
-            content = builder.EndVector()
-        if content is not None:
-            slots.append((field, content))
-    _GENERATED[f"{table.name}Start"](builder)
-    for field, content in slots:
-        _GENERATED[f"{table.name}Add{field}"](builder, content)
-    return _GENERATED[f"{table.name}End"](builder)
+def frame_head(request_id: int, name: str, body: bytes) -> bytes:
+    """What goes before `body`."""
+    return _frame_head(FRAME_OVERHEAD + len(body), _ROOT_LINK, IDENTIFIER) + _MESSAGES[name](request_id)
+
+
+class Action:
+    """A kind of operation: how it is written, and how its result is read."""
+
+    __slots__ = ("name", "pack", "pick", "reads", "writes")
+
+    def __init__(
+        self,
+        name: str,
+        fields: str,
+        pick: Pick,
+        writes: bool = False,
+        reads: bool = False,
+        **constants: int | str,
+    ) -> None:
+        """The first of `fields` is the key or range."""
+        self.name, self.pick, self.writes, self.reads = name, pick, writes, reads
+        self.pack = Template(
+            name, fields, Template("Op", "action", action_type=name).pack(), **constants
+        ).pack
+
+
+Op: TypeAlias = tuple[Action, bytes | KeyRange, tuple[Any, ...], bytes]
+"""What to do and to what, the action's other scalars, and the piece that it links to."""
+
+_STRING_VALUE = Template("StringValue", "text").pack()
+_BYTES_VALUE = Template("BytesValue", "data").pack()
+_int_value = Template("IntValue", "value").pack
+
+
+def value_piece(value: Value) -> tuple[int, bytes]:
+    """With its number in the union `Value`."""
+    if isinstance(value, bytes):
+        return BYTES, _BYTES_VALUE + string(value)
+    if isinstance(value, str):
+        return STRING, _STRING_VALUE + string(value.encode())
+    return INT, _int_value(value)
+
+
+_key_entry = Template("KeyEntry", "id mode key").pack
+_ONLY_KEY = [vector([_key_entry(0, writes)]) for writes in (False, True)]
+_RANGE_ENTRY = Template("RangeEntry", "id mode start end")
+
+
+def parts(ops: Sequence[Op]) -> tuple[bytes, bytes, bytes]:
+    """A transaction's keys, operations and ranges, as vectors. Without ranges the last is empty."""
+    if len(ops) == 1:
+        action, target, scalars, linked = ops[0]
+        if isinstance(target, bytes):
+            return (
+                _ONLY_KEY[action.writes] + string(target),
+                ONLY_ELEMENT + action.pack(0, *scalars) + linked,
+                b"",
+            )
+    ids: dict[bytes, int] = {}
+    written = set()
+    ranges: list[bytes] = []
+    actions = []
+    for action, target, scalars, linked in ops:
+        if isinstance(target, bytes):
+            entry = ids.setdefault(target, len(ids))
+            if action.writes:
+                written.add(entry)
+        else:
+            entry = len(ranges)
+            ranges.append(
+                _RANGE_ENTRY.build([entry, action.writes], [string(target.start), string(target.end)])
+            )
+        actions.append(action.pack(entry, *scalars) + linked)
+    keys = [_key_entry(entry, entry in written) + string(key) for key, entry in ids.items()]
+    return vector(keys), vector(actions), vector(ranges) if ranges else b""
+
+
+def read_parts(action: Action, keys: list[bytes], lengths: list[int]) -> tuple[bytes, bytes, bytes]:
+    """As `parts`, and quicker, for the same read of each key. Keys of about one length get equal room."""
+    count, distinct = len(keys), set(lengths)
+    longest = max(distinct)
+    if count > _MOST_IN_ROWS or longest > 2 * min(distinct) + 32:
+        entries = [_key_entry(entry, False) + string(key) for entry, key in enumerate(keys)]
+        return vector(entries), vector(list(map(action.pack, range(count)))), b""
+    pack, blank, ops = _rows(action, count, (longest + 4) // 8 * 8 + 4)
+    fields = blank.copy()
+    fields[2::3], fields[3::3] = lengths, keys
+    return pack(*fields), ops, b""
+
+
+_MOST_IN_ROWS = 1024
+
+
+@lru_cache(maxsize=32)
+def _rows(action: Action, count: int, room: int) -> tuple[Callable[..., bytes], list[Any], bytes]:
+    """What packs the vector of keys, its arguments less each key and its length, and the operations."""
+    entries = [_key_entry(entry, False) for entry in range(count)]
+    row = Struct(f"<{len(entries[0])}sI{room}s")
+    links = vector([bytes(row.size)] * count)[: -count * row.size]
+    blank = [links, *(field for entry in entries for field in (entry, 0, b""))]
+    layout = Struct(f"<{len(links)}s{row.format[1:] * count}")
+    return layout.pack, blank, vector(list(map(action.pack, range(count))))
+
+
+@cache
+def _txn_template(ranges: bool, snapshot: bool, token: bool) -> Template:
+    links = "ops keys" + " ranges" * ranges + " snapshot" * snapshot + " token" * token
+    return Template("TxnRequest", f"durability resent sequence view {links}")
+
+
+def txn_body(
+    vectors: tuple[bytes, bytes, bytes],
+    durable: bool,
+    snapshot: bytes | None,
+    view: int,
+    token: bytes | None,
+    sequence: int,
+    resent: bool,
+) -> bytes:
+    keys, ops, ranges = vectors
+    template = _txn_template(bool(ranges), snapshot is not None, token is not None)
+    pieces = [ops, keys]
+    if ranges:
+        pieces.append(ranges)
+    if snapshot is not None:
+        pieces.append(string(snapshot))
+    if token is not None:
+        pieces.append(string(token))
+    return template.build([not durable, resent, sequence, view], pieces)
+
+
+@cache
+def one_read_head(action: Action) -> bytes:
+    """With a key's `string` appended, the body of a durable transaction that does this alone."""
+    vectors = _ONLY_KEY[False], vector([action.pack(0)]), b""
+    return txn_body(vectors, True, None, 0, None, 0, False)

@@ -1,0 +1,128 @@
+"""Reads a transaction's results straight from the frame, each only as far as its operation needs.
+
+A slot's number is its field's place in the schema, where fields are only ever added at the end.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from .._model import Page, Record, Value, time_to_live
+from .frame import Frame, i64, malformed, slots, u32, u64, unknown
+from .schema import number
+
+STRING, BYTES, INT = (number("Value", name) for name in ("StringValue", "BytesValue", "IntValue"))
+
+
+class TxnResponse(Frame):
+    __slots__ = ("replayed", "results", "revision")
+
+    def __init__(self, data: bytes, table: int) -> None:
+        self.data = data
+        self.budget = 4 * len(data)
+        at = slots(data, table)
+        self.revision: int = at[0] and u64(data, table + at[0])[0]
+        self.results = self.elements(table + at[1]) if at[1] else range(0)
+        self.replayed = bool(at[2] and data[table + at[2]])
+
+
+Pick: TypeAlias = Callable[[TxnResponse, int, Any], Any]
+"""Makes the caller's result out of an `OpResult`, given its place and the operation's key or range."""
+
+
+def nothing(reply: TxnResponse, result: int, target: object) -> None:
+    return None
+
+
+def revision(reply: TxnResponse, result: int, target: object) -> int:
+    return reply.revision
+
+
+def found(reply: TxnResponse, result: int, target: object) -> bool:
+    return slots(reply.data, result)[0] > 0
+
+
+def value(reply: TxnResponse, result: int, target: object) -> Value | None:
+    data = reply.data
+    if not (slot := slots(data, result)[0]):
+        return None
+    table = result + slot + u32(data, result + slot)[0]
+    return _value(reply, table, slots(data, table))
+
+
+def record(reply: TxnResponse, result: int, key: bytes) -> Record | None:
+    slot = slots(reply.data, result)[0]
+    return read_record(reply, result + slot, key.decode()) if slot else None
+
+
+def seconds_left(reply: TxnResponse, result: int, key: bytes) -> int:
+    return time_to_live(record(reply, result, key))
+
+
+def count(reply: TxnResponse, result: int, target: object) -> int:
+    slot = slots(reply.data, result)[1]
+    return slot and u64(reply.data, result + slot)[0]
+
+
+def applied(reply: TxnResponse, result: int, target: object) -> bool:
+    return count(reply, result, target) > 0
+
+
+def total(reply: TxnResponse, result: int, target: object) -> int:
+    slot = slots(reply.data, result)[2]
+    return slot and i64(reply.data, result + slot)[0]
+
+
+def page(reply: TxnResponse, result: int, target: object) -> Page:
+    rows, more = _rows(reply, result)
+    records = [read_record(reply, link, None) for link in rows]
+    return Page([record.key for record in records], records, more)
+
+
+def page_of_keys(reply: TxnResponse, result: int, target: object) -> Page:
+    data = reply.data
+    rows, more = _rows(reply, result)
+    tables = [link + u32(data, link)[0] for link in rows]
+    return Page([_key(reply, table, slots(data, table)) for table in tables], [], more)
+
+
+def _rows(reply: TxnResponse, result: int) -> tuple[range, bool]:
+    at = slots(reply.data, result)
+    rows = reply.elements(result + at[3]) if at[3] else range(0)
+    return rows, bool(rows and at[4] and reply.data[result + at[4]])
+
+
+def read_record(frame: Frame, link: int, key: str | None) -> Record:
+    """Without a key, it is one that carries its own."""
+    data = frame.data
+    table = link + u32(data, link)[0]
+    at = slots(data, table)
+    return Record(
+        _key(frame, table, at) if key is None else key,
+        _value(frame, table, at),
+        at[3] and u64(data, table + at[3])[0],
+        (at[4] and u64(data, table + at[4])[0]) or None,
+        at[5] and u32(data, table + at[5])[0],
+    )
+
+
+def _key(frame: Frame, record: int, at: tuple[int, ...]) -> str:
+    if not at[0]:
+        raise malformed()
+    return frame.string(record + at[0]).decode()
+
+
+def _value(frame: Frame, record: int, at: tuple[int, ...]) -> Value:
+    data = frame.data
+    if not (at[1] and at[2]):
+        raise malformed()
+    kind = data[record + at[1]]
+    table = record + at[2] + u32(data, record + at[2])[0]
+    slot = slots(data, table)[0]
+    if kind == INT:
+        return slot and int(i64(data, table + slot)[0])
+    if kind != STRING and kind != BYTES:
+        raise unknown("a value", kind)
+    if not slot:
+        raise malformed()
+    content = frame.string(table + slot)
+    return content if kind == BYTES else content.decode()
