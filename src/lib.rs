@@ -60,6 +60,9 @@ mod wire;
 #[cfg(feature = "client")]
 pub use client::{Client, ClientOptions, DEFAULT_ADDR};
 pub use db::{Db, Keys, Scan, ScanOptions, SetOptions, Snapshot, Transaction, Txn, Watch};
+#[cfg(any(feature = "server", feature = "cli"))]
+#[doc(hidden)]
+pub use disk::explain_bus_errors;
 pub use model::{
     AsValue, Change, Commit, Durability, Error, ErrorKind, Fault, Feature, FeatureNeed, Info, KeyRange,
     Layout, Manifest, Options, ReadMode, Record, RecordRef, Region, RegionUse, Reply, Result, Revision, Row,

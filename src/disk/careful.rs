@@ -4,7 +4,7 @@
 use std::io;
 use std::sync::Arc;
 
-use super::Disk;
+use super::{Disk, Standing};
 
 const READ_ATTEMPTS: usize = 3;
 
@@ -40,4 +40,8 @@ impl Disk for Careful {
 
     /// A tool may open and close the store along the way, and keeps the file until its work is done.
     fn release(&self) {}
+
+    fn standing(&self) -> Standing {
+        self.0.standing()
+    }
 }

@@ -4,18 +4,20 @@
 use std::io;
 use std::sync::{Arc, OnceLock};
 
-use super::{Aligned, Careful, Disk};
+use super::{Aligned, Careful, Disk, Standing};
 use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, Result};
 
 pub struct Device {
     disk: Arc<dyn Disk>,
     failure: OnceLock<Error>,
+    /// Why nothing can be read any more.
+    overwritten: OnceLock<Error>,
 }
 
 impl Device {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
-        Self { disk, failure: OnceLock::new() }
+        Self { disk, failure: OnceLock::new(), overwritten: OnceLock::new() }
     }
 
     /// The same file, to be read by someone who looks for damage.
@@ -28,11 +30,11 @@ impl Device {
     }
 
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        self.disk.read(offset, buffer).map_err(|cause| cannot_read(offset, &cause))
+        self.disk.read(offset, buffer).map_err(|cause| self.explain(cannot_read(offset, &cause)))
     }
 
     pub fn read_unmapped(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        self.disk.read_unmapped(offset, buffer).map_err(|cause| cannot_read(offset, &cause))
+        self.disk.read_unmapped(offset, buffer).map_err(|cause| self.explain(cannot_read(offset, &cause)))
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
@@ -58,7 +60,7 @@ impl Device {
 
     /// A refusal touches nothing that the store holds, so it does not stop the device.
     pub fn extend(&self, len: u64) -> Result<()> {
-        self.check_writable()?;
+        self.check_own()?;
         self.disk.extend(len).map_err(|cause| Error::io(format_args!("set aside {}", Size(len)), &cause))
     }
 
@@ -86,6 +88,31 @@ impl Device {
         })
     }
 
+    /// Stops all writing on proof that the file is no longer the store's own. It costs a few system calls.
+    pub fn check_own(&self) -> Result<()> {
+        match self.disk.standing() {
+            Standing::Own => self.check_writable(),
+            Standing::Moved(cause) => Err(self.stop(cause)),
+            Standing::Overwritten(cause) => Err(self.stop(self.overwritten.get_or_init(|| cause).clone())),
+        }
+    }
+
+    /// What is cached of an overwritten file is not served, as it would be there only for some keys.
+    #[inline]
+    pub fn check_readable(&self) -> Result<()> {
+        self.overwritten.get().map_or(Ok(()), |cause| Err(cause.clone()))
+    }
+
+    /// The true cause of a failed read, or of what looks like damage, if the file was overwritten.
+    #[cold]
+    pub fn explain(&self, error: Error) -> Error {
+        self.check_own().or_else(|_| self.check_readable()).err().unwrap_or(error)
+    }
+
+    pub fn has_lost_log_writes(&self) -> bool {
+        self.disk.has_lost_log_writes()
+    }
+
     fn write_all(
         &self,
         mut offset: u64,
@@ -103,6 +130,7 @@ impl Device {
                 }
                 Err(cause) => cause,
             };
+            self.check_own()?;
             return Err(self.stop(Error::io(format_args!("write at byte {offset}"), &cause)));
         }
         Ok(())

@@ -79,6 +79,20 @@ impl FileDisk {
         }
     }
 
+    /// What has become of the file, if `path` is sure not to lead to it any more.
+    pub(super) fn departure_from(&self, path: &Path) -> Option<&'static str> {
+        let own = self.file.metadata().ok()?;
+        let is_gone = |cause: &io::Error| {
+            matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+        };
+        match path.metadata() {
+            Ok(found) if (found.dev(), found.ino()) == (own.dev(), own.ino()) => None,
+            Ok(_) => Some("was replaced by another"),
+            Err(_) if own.nlink() == 0 => Some("was removed"),
+            Err(cause) => is_gone(&cause).then_some("was renamed or moved, or its folder was,"),
+        }
+    }
+
     fn extend_with(&self, len: u64, allocate: impl FnMut() -> io::Result<()>) -> io::Result<()> {
         let before = self.len()?;
         // Failing midway would fill the file system for a moment, to the harm of other programs.
@@ -201,7 +215,8 @@ fn same_file(file: &File, other: &std::fs::Metadata) -> bool {
 #[allow(unsafe_code)]
 fn map(file: &File) -> io::Result<Mmap> {
     // SAFETY: bytes are only ever copied out of the map, and checked against a checksum afterwards,
-    // so a change under it is seen as damage. The lock keeps other Jube processes from shortening it.
+    // so a change under it is seen as damage. The lock keeps other Jube processes from shortening it;
+    // if anything else does, the process gets SIGBUS.
     let map = unsafe { Mmap::map(file) }?;
     // Otherwise one missing page makes the kernel read as much as 8 MiB around it.
     map.advise(Advice::Random)?;

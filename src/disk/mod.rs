@@ -1,18 +1,45 @@
 //! The only way to a store's file, so that a test can supply a disk of its own.
 
 mod aligned;
+#[cfg(any(feature = "server", feature = "cli"))]
+mod bus_error;
 mod careful;
 mod device;
 mod file;
+mod guard;
 mod new_file;
 
 use std::io;
 
 pub use aligned::Aligned;
+#[cfg(any(feature = "server", feature = "cli"))]
+pub use bus_error::explain_bus_errors;
 pub use careful::Careful;
 pub use device::Device;
 pub use file::FileDisk;
+pub use guard::Guarded;
 pub use new_file::NewFile;
+
+use crate::model::Error;
+
+/// Whether a file is still the store's own.
+#[derive(Clone, Debug)]
+pub enum Standing {
+    Own,
+    /// It holds what the store wrote, but the store's path no longer leads to it.
+    Moved(Error),
+    /// It no longer holds what the store wrote.
+    Overwritten(Error),
+}
+
+impl Standing {
+    fn loss(&self) -> Option<&Error> {
+        match self {
+            Self::Own => None,
+            Self::Moved(cause) | Self::Overwritten(cause) => Some(cause),
+        }
+    }
+}
 
 /// One file. A power cut may keep, drop or garble any sector written and not yet made durable.
 pub trait Disk: Send + Sync {
@@ -40,4 +67,14 @@ pub trait Disk: Send + Sync {
 
     /// Lets another process open the file. Nothing is written afterwards.
     fn release(&self);
+
+    fn standing(&self) -> Standing {
+        Standing::Own
+    }
+
+    /// Whether something written to the log since the last switch is seen to be gone. Damage does that, and
+    /// so does a copy that is too recent to have other superblocks. A checkpoint makes up for either.
+    fn has_lost_log_writes(&self) -> bool {
+        false
+    }
 }

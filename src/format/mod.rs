@@ -4,12 +4,14 @@
 pub mod bytes;
 mod header;
 pub mod manifest;
+mod ownership;
 mod reference;
 mod regions;
 mod snapshot;
 mod superblock;
 
 pub use header::{Header, Identity};
+pub use ownership::guarded;
 pub use reference::{Generation, PageId, Reference, Root};
 pub use regions::{FIXED_PAGES, MAX_FILE_BYTES, PageRange, RegionKind, Regions, default_ring_bytes};
 pub use snapshot::SnapshotRecord;

@@ -32,6 +32,8 @@ pub struct Options {
     pub snapshots_kept: u32,
     /// How pages are read.
     pub read_mode: ReadMode,
+    /// Whether to stop writing if the file is removed, renamed or overwritten while open. Default: yes.
+    pub guard_file: bool,
 }
 
 impl Default for Options {
@@ -50,6 +52,7 @@ impl Default for Options {
             snapshot_interval: None,
             snapshots_kept: 7,
             read_mode: ReadMode::default(),
+            guard_file: true,
         }
     }
 }
@@ -66,7 +69,7 @@ impl Options {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ReadMode {
-    /// Through a memory map: faster, but a failing disk ends the process with SIGBUS.
+    /// Through a memory map: faster, but a failing disk, or a file that is cut short, ends the process with SIGBUS.
     #[default]
     Mmap,
     /// With `pread`: a failing disk gives errors.

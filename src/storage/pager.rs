@@ -118,7 +118,7 @@ impl Pager {
         // Lookups hop about, and suit the map. Other reads go in order, and gain from the kernel reading ahead.
         let read = if fetch == Fetch::Keep && pages == 1 { Device::read } else { Device::read_unmapped };
         let bytes = self.read_with(read, first, pages)?;
-        check(&bytes)?;
+        check(&bytes).map_err(|error| self.device.explain(error))?;
         if fetch == Fetch::Keep || fetch == Fetch::InPassing && self.memory.has_room() {
             self.memory.insert(key, &bytes);
         }

@@ -91,6 +91,7 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub fn get(&mut self, key: &[u8]) -> Result<Lookup> {
+        self.storage.pager.device.check_readable()?;
         let (found, version) = match self.view {
             Some(view) => (view.unmerged.as_ref().and_then(|layer| layer.get(key)), None),
             None => {

@@ -102,6 +102,7 @@ impl Reader<'_> {
         reverse: bool,
         mut visit: impl FnMut(&Self, Entry<'_>) -> Result<bool>,
     ) -> Result<()> {
+        self.storage.pager.device.check_readable()?;
         let mut approach = Approach::default();
         let (mut start, mut end) = (span.start.to_vec(), span.end.to_vec());
         let mut most = FIRST_WINDOW;

@@ -11,8 +11,8 @@ use backend::Local;
 
 use crate::clock::{Clock, SystemClock};
 use crate::db::Db;
-use crate::disk::{FileDisk, NewFile};
-use crate::format::{Header, Identity};
+use crate::disk::{Disk, FileDisk, NewFile};
+use crate::format::{Header, Identity, guarded};
 use crate::model::{ErrorKind, Layout, Options, ReadMode, Result, check_layout, check_options};
 use crate::storage::{Storage, recovery};
 use crate::txn::Engine;
@@ -53,11 +53,9 @@ impl Store {
             })?;
         }
         let open = || {
-            Storage::open(
-                Arc::new(FileDisk::open(path, options.read_mode)?),
-                Arc::new(SystemClock),
-                options.clone(),
-            )
+            let file = Arc::new(FileDisk::open(path, options.read_mode)?);
+            let disk: Arc<dyn Disk> = if options.guard_file { Arc::new(guarded(file, path)?) } else { file };
+            Storage::open(disk, Arc::new(SystemClock), options.clone())
         };
         let storage = open().map_err(|error| error.about(path.display()))?;
         let local = Arc::new(Local::start(Engine::new(storage))?);

@@ -39,12 +39,13 @@ impl Upkeep {
     /// Does what is most urgent. Returns how long there is nothing more to do, unless it is notified.
     pub fn step(&mut self, engine: &Engine) -> Result<Duration> {
         let (storage, options) = (&engine.storage, engine.options());
-        storage.pager.device.check_writable()?;
+        storage.pager.device.check_writable().map_err(|cause| storage.stop(cause))?;
         self.clock_steps.record(storage)?;
         let now = storage.time.uptime();
         let until = |last: Duration, interval: Duration| interval.saturating_sub(now.saturating_sub(last));
         if until(self.last_second, SECOND).is_zero() {
             self.last_second = now;
+            self.check_file(engine)?;
             storage.sample_rates();
             let revision = storage.last_revision();
             self.idle_at = (std::mem::replace(&mut self.revision, revision) == revision).then_some(revision);
@@ -95,6 +96,19 @@ impl Upkeep {
         Ok(timers
             .into_iter()
             .fold(self.blocked_since.map_or(SECOND, |since| until(since, PATIENCE)), Duration::min))
+    }
+
+    /// Writes look at the file too. This is for a store that is idle.
+    fn check_file(&mut self, engine: &Engine) -> Result<()> {
+        let (storage, device) = (&engine.storage, &engine.storage.pager.device);
+        device.check_own().map_err(|cause| storage.stop(cause))?;
+        if device.has_lost_log_writes() {
+            tracing::warn!(
+                "recent commits are gone from the log in the file, through damage or a copy put over it; writing them again"
+            );
+            self.checkpoint(engine)?;
+        }
+        Ok(())
     }
 
     fn checkpoint(&mut self, engine: &Engine) -> Result<()> {

@@ -20,6 +20,7 @@ use cli::Cli;
 use terminal::Output;
 
 fn main() -> ExitCode {
+    jube::explain_bus_errors();
     let cli = Cli::from_arguments();
     terminal::show_library_warnings();
     let mut out = Output::new(cli.json);

@@ -17,6 +17,7 @@ use crate::flags::Flags;
 
 fn main() -> ExitCode {
     process::tune_allocator();
+    jube::explain_bus_errors();
     process::raise_open_files_limit();
     let Err(error) = serve(&Flags::parse()) else { return ExitCode::SUCCESS };
     let _ = writeln!(io::stderr(), "jubed: {error}");

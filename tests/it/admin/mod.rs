@@ -7,6 +7,7 @@ mod damaged_log;
 mod damaged_pages;
 mod fixtures;
 mod full;
+mod moved_files;
 mod pages;
 mod random_damage;
 mod refusals;

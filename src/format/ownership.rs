@@ -1,0 +1,35 @@
+//! Telling an open store's own superblocks from those that someone else has put in its file.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{FIXED_PAGES, Front, Header, Superblock};
+use crate::disk::{Device, FileDisk, Guarded};
+use crate::model::{Error, Result};
+
+/// The store on `disk`, which was opened at `path`, guarded as it is now.
+pub fn guarded(disk: Arc<FileDisk>, path: &Path) -> Result<Guarded> {
+    let superblock = Front::read(&Device::new(disk.clone()))?.superblock;
+    Guarded::new(disk, path, superblock.file_bytes(), superblock.header.offset(FIXED_PAGES), is_foreign)
+        .map_err(|cause| Error::io("read the superblocks", &cause))
+}
+
+/// Damage is not foreign. Nor is one earlier superblock beside a present one, which a lost write leaves.
+fn is_foreign(own: &[u8], found: &[u8]) -> bool {
+    let page_size = own.len() / FIXED_PAGES as usize;
+    let slots =
+        |front: &[u8]| [1, 2].map(|slot| Superblock::decode(&front[slot * page_size..][..page_size]).ok());
+    let (own, found_slots) = (slots(own), slots(found));
+    let Some(newest) = own.iter().flatten().max_by_key(|superblock| superblock.generation) else {
+        return false;
+    };
+    let has_own =
+        found_slots.iter().flatten().any(|superblock| own.iter().flatten().any(|it| it == superblock));
+    let is_explained = |superblock: &Superblock| {
+        has_own && superblock.header == newest.header && superblock.generation < newest.generation
+    };
+    let mut changed = found_slots.iter().zip(&own).filter(|(found, own)| found != own);
+    // A store with pages of another size shows only by its header.
+    !has_own && Header::decode(found).is_ok_and(|header| header != newest.header)
+        || changed.any(|(found, _)| found.as_ref().is_some_and(|superblock| !is_explained(superblock)))
+}
