@@ -45,6 +45,7 @@ mod generated;
 #[doc(hidden)]
 pub mod human;
 mod model;
+mod range_index;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod server;
@@ -54,6 +55,7 @@ mod storage;
 mod store;
 mod sync;
 mod txn;
+mod watch;
 #[cfg(any(feature = "client", feature = "server"))]
 mod wire;
 

@@ -1,5 +1,5 @@
 //! A watch on a connection of its own. When that is lost, a new one starts after the last event
-//! that was delivered, so nothing is missed or repeated.
+//! that was delivered, so nothing is missed or repeated. Its bookmark makes another store refuse it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,9 +10,9 @@ use super::dialer::{Dialer, reconnect_backoff};
 use super::lane::Lane;
 use crate::db::{Backoff, WatchBackend};
 use crate::model::{Change, KeyRange, Reply, Result, Revision, WatchEvent};
-use crate::wire::{Answer, Command, Response};
+use crate::wire::{Answer, Bookmark, Command, Response};
 
-/// A server sends a mark about once a second, so however short the time-out, it gets this long.
+/// A server sends a mark at least every four seconds, so however short the time-out, it gets this long.
 const LEAST_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Watcher {
@@ -20,6 +20,7 @@ pub struct Watcher {
     range: KeyRange,
     /// Everything up to here has been delivered.
     position: Revision,
+    bookmark: Bookmark,
     connection: Option<Connection>,
     /// The parts so far of a commit that takes several frames.
     partial: Vec<Change>,
@@ -35,15 +36,29 @@ struct Outage {
 impl Watcher {
     pub fn start(dialer: Arc<Dialer>, range: KeyRange, after: Option<Revision>) -> Result<Self> {
         let mut lane = Lane::new(None);
-        let position = started(lane.command(&dialer, &Command::Watch { range: range.clone(), after })?)?;
-        Ok(Self { dialer, range, position, connection: lane.connection, partial: Vec::new(), outage: None })
+        let command = Command::Watch { range: range.clone(), after, bookmark: Bookmark::new() };
+        let (position, bookmark) = started(lane.command(&dialer, &command)?)?;
+        Ok(Self {
+            dialer,
+            range,
+            position,
+            bookmark,
+            connection: lane.connection,
+            partial: Vec::new(),
+            outage: None,
+        })
     }
 
-    fn resume(&self) -> Result<Connection> {
+    fn resume(&mut self) -> Result<Connection> {
         let deadline = self.dialer.deadline();
         let mut connection = self.dialer.dial(deadline)?;
-        let command = Command::Watch { range: self.range.clone(), after: Some(self.position) };
-        started(connection.ask(&command, deadline)?).map(|_| connection)
+        let command = Command::Watch {
+            range: self.range.clone(),
+            after: Some(self.position),
+            bookmark: self.bookmark.clone(),
+        };
+        (_, self.bookmark) = started(connection.ask(&command, deadline)?)?;
+        Ok(connection)
     }
 
     /// Keeps the connection unless it fails.
@@ -53,14 +68,16 @@ impl Watcher {
         let event = loop {
             let deadline = until.min(Instant::now() + patience);
             match connection.receive(Some(deadline), &mut Reply::default())?.map(|(_, response)| response) {
-                Some(Response::Answer(Answer::WatchCommit { mut commit, continued })) => {
+                Some(Response::Answer(Answer::WatchCommit { mut commit, continued, bookmark })) => {
                     self.partial.append(&mut commit.changes);
                     if !continued {
                         commit.changes = mem::take(&mut self.partial);
+                        self.bookmark = bookmark;
                         break Some(WatchEvent::Commit(commit));
                     }
                 }
-                Some(Response::Answer(Answer::WatchProgress(mark))) => {
+                Some(Response::Answer(Answer::WatchProgress(mark, bookmark))) => {
+                    self.bookmark = bookmark;
                     break Some(WatchEvent::Progress(mark));
                 }
                 Some(Response::Error(end)) => return Err(end),
@@ -86,8 +103,12 @@ impl Watcher {
     }
 }
 
-fn started(answer: Answer) -> Result<Revision> {
-    if let Answer::WatchStarted(after) = answer { Ok(after) } else { Err(out_of_turn()) }
+fn started(answer: Answer) -> Result<(Revision, Bookmark)> {
+    if let Answer::WatchStarted(after, bookmark) = answer {
+        Ok((after, bookmark))
+    } else {
+        Err(out_of_turn())
+    }
 }
 
 impl WatchBackend for Watcher {

@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::doorbell::Callback;
+use super::notifier::Callback;
 use crate::model::Options;
 use crate::model::limits::SCAN_PAGE_BYTES;
 use crate::sync::{Mutex, Unpoisoned};
@@ -219,16 +219,16 @@ impl Drop for Claim {
 
 #[cfg(test)]
 mod tests {
-    use super::super::doorbell::Doorbell;
+    use super::super::notifier::Notifier;
     use super::*;
 
     #[test]
     fn claims_are_granted_in_order_and_huge_ones_leave_room() {
         let poll = mio::Poll::new().unwrap();
-        let doorbell = Arc::new(Doorbell::new(poll.registry()).unwrap());
+        let notifier = Arc::new(Notifier::new(poll.registry()).unwrap());
         let budget = Budget::new(&Options::default());
         let claim = |mib: usize, slot| {
-            budget.claim_for_request(mib << 20, Callback { doorbell: doorbell.clone(), slot })
+            budget.claim_for_request(mib << 20, Callback { notifier: notifier.clone(), slot })
         };
 
         let [mut first, mut whole, mut last, mut middling] =
@@ -238,10 +238,10 @@ mod tests {
         assert_eq!(granted, [true, false, false, true]);
 
         drop(first);
-        assert_eq!((doorbell.take_called(), whole.waiting()), (vec![1], None));
+        assert_eq!((notifier.take_called(), whole.waiting()), (vec![1], None));
         let abandoned = claim(64, 4);
         whole.shrink_to(8 << 20);
-        assert_eq!((doorbell.take_called(), last.waiting()), (vec![2], None));
+        assert_eq!((notifier.take_called(), last.waiting()), (vec![2], None));
 
         drop((abandoned, whole, last));
         assert_eq!(claim(64, 5).waiting(), None);
@@ -250,15 +250,15 @@ mod tests {
     #[test]
     fn in_a_jam_the_oldest_and_the_newest_take_turns() {
         let poll = mio::Poll::new().unwrap();
-        let doorbell = Arc::new(Doorbell::new(poll.registry()).unwrap());
+        let notifier = Arc::new(Notifier::new(poll.registry()).unwrap());
         let pool = Arc::new(Pool::new(1));
         let mut claims: Vec<_> =
-            (0..6).map(|slot| Some(pool.claim(1, Callback { doorbell: doorbell.clone(), slot }))).collect();
+            (0..6).map(|slot| Some(pool.claim(1, Callback { notifier: notifier.clone(), slot }))).collect();
         pool.state.lock().unwrap().queue.values_mut().for_each(|waiter| waiter.since -= PATIENCE);
         assert!(claims[0].as_ref().unwrap().keeps_others_waiting());
         for (holder, next) in [(0, 1), (1, 5), (5, 2), (2, 4), (4, 3)] {
             claims[holder] = None;
-            assert_eq!(doorbell.take_called(), [next]);
+            assert_eq!(notifier.take_called(), [next]);
         }
     }
 }

@@ -1,16 +1,16 @@
 //! The server behind `jubed`. It is no part of the library's stable API.
 //!
 //! The `acceptor` gives each connection to a `worker`, which runs its transactions on the spot and
-//! passes anything slow to `chores`. `budget` bounds what all connections buffer.
+//! passes anything slow to `background`. `budget` bounds what all connections buffer.
 
 mod acceptor;
+mod background;
 mod budget;
-mod chores;
 mod connection;
-mod doorbell;
 mod http;
 mod metrics;
 mod net;
+mod notifier;
 mod settings;
 mod shared;
 mod threads;
@@ -22,8 +22,8 @@ use std::thread::JoinHandle;
 use tracing::{info, warn};
 
 use self::acceptor::{Acceptor, Service};
+use self::background::Background;
 use self::budget::Budget;
-use self::chores::Chores;
 use self::metrics::Metrics;
 use self::net::Port;
 use self::settings::Policy;
@@ -73,7 +73,7 @@ impl Prepared {
         }
         let shared = Arc::new(Shared {
             budget: Budget::new(&config.options),
-            chores: Chores::start(&store)?,
+            background: Background::start(&store)?,
             metrics: config.http_listen.is_some().then(|| Arc::new(Metrics::new())),
             policy: Mutex::new(Arc::new(policy)),
             loads: (0..config.workers).map(|_| Default::default()).collect(),
@@ -96,10 +96,10 @@ impl Prepared {
 fn start_workers(shared: &Arc<Shared>) -> Result<Vec<(WorkerHandle, JoinHandle<()>)>> {
     let workers = (0..shared.loads.len()).map(|index| Worker::new(index, shared.clone()).map_err(no_epoll));
     let workers = workers.collect::<Result<Vec<_>>>()?;
-    let doorbells: Vec<_> = workers.iter().map(|(_, handle)| handle.doorbell.clone()).collect();
+    let notifiers: Vec<_> = workers.iter().map(|(_, handle)| handle.notifier.clone()).collect();
     let metrics = shared.metrics.clone();
     shared.store.engine().subscribe(Box::new(move |event| {
-        doorbells.iter().for_each(|doorbell| doorbell.note_engine_event());
+        notifiers.iter().for_each(|notifier| notifier.note_engine_event());
         metrics.iter().for_each(|metrics| metrics.note_event(event));
     }));
     let start = |(worker, handle): (Worker, _)| Ok((handle, threads::spawn("jube-worker", || worker.run())?));

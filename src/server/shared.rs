@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::background::Background;
 use super::budget::Budget;
-use super::chores::Chores;
 use super::metrics::Metrics;
 use super::settings::Policy;
 use crate::model::{Info, Result};
@@ -15,7 +15,7 @@ use crate::sync::Mutex;
 pub struct Shared {
     pub store: Store,
     pub budget: Budget,
-    pub chores: Chores,
+    pub background: Background,
     /// Kept only if there is somewhere to serve them.
     pub metrics: Option<Arc<Metrics>>,
     pub policy: Mutex<Arc<Policy>>,

@@ -15,8 +15,8 @@ use tracing::{debug, warn};
 
 use super::budget::READ_BYTES;
 use super::connection::{Connection, Context, Next};
-use super::doorbell::Doorbell;
 use super::net::Stream;
+use super::notifier::Notifier;
 use super::shared::Shared;
 use crate::sync::Unpoisoned;
 
@@ -44,13 +44,13 @@ pub enum Order {
 pub struct WorkerHandle {
     /// Bounded by the limit on connections.
     orders: Sender<Order>,
-    pub doorbell: Arc<Doorbell>,
+    pub notifier: Arc<Notifier>,
 }
 
 impl WorkerHandle {
     pub fn send(&self, order: Order) {
         let _ = self.orders.send(order); // A worker that has stopped needs no orders.
-        self.doorbell.ring();
+        self.notifier.notify();
     }
 }
 
@@ -78,18 +78,20 @@ pub struct Worker {
     /// Whether the last wait was a short one.
     is_busy: bool,
     next_tick: Instant,
+    /// Whether any connection may have a deadline. If none has, the worker sleeps until an event.
+    needs_ticks: bool,
 }
 
 impl Worker {
     pub fn new(index: usize, shared: Arc<Shared>) -> io::Result<(Self, WorkerHandle)> {
         let poll = Poll::new()?;
-        let doorbell = Arc::new(Doorbell::new(poll.registry())?);
+        let notifier = Arc::new(Notifier::new(poll.registry())?);
         let (sender, orders) = unbounded();
         let worker = Self {
             index,
             poll,
             orders,
-            context: Context::new(shared, doorbell.clone()),
+            context: Context::new(shared, notifier.clone()),
             scratch: vec![0; READ_BYTES].into(),
             seats: Slab::new(),
             ready: Vec::new(),
@@ -99,8 +101,9 @@ impl Worker {
             streak: (0, 0),
             is_busy: false,
             next_tick: Instant::now(),
+            needs_ticks: false,
         };
-        Ok((worker, WorkerHandle { orders: sender, doorbell }))
+        Ok((worker, WorkerHandle { orders: sender, notifier }))
     }
 
     pub fn run(mut self) {
@@ -144,8 +147,8 @@ impl Worker {
         self.heed_engine();
         self.is_busy = self.context.now - since < 4 * WAKING_TIME;
         for event in events.iter() {
-            if event.token() == Doorbell::TOKEN {
-                self.answer_doorbell();
+            if event.token() == Notifier::TOKEN {
+                self.take_notifications();
             } else if let Some(seat) = self.seats.get_mut(event.token().0) {
                 seat.connection.note(event);
                 self.mark_ready(event.token().0);
@@ -157,7 +160,7 @@ impl Worker {
     fn look_for_work(&mut self, events: &mut Events, since: Instant) -> bool {
         while since.elapsed() < WAKING_TIME {
             self.poll(events, Some(Duration::ZERO));
-            let has_news = || self.context.doorbell.engine_events() != self.engine_events_seen;
+            let has_news = || self.context.notifier.engine_events() != self.engine_events_seen;
             if !events.is_empty() || !self.awaiting_engine.is_empty() && has_news() {
                 return true;
             }
@@ -169,14 +172,15 @@ impl Worker {
 
     fn sleep(&mut self, events: &mut Events) {
         let awaits_engine = !self.awaiting_engine.is_empty();
-        let timeout = if awaits_engine && !self.context.doorbell.await_engine(self.engine_events_seen) {
+        let timeout = if awaits_engine && !self.context.notifier.await_engine(self.engine_events_seen) {
             Some(Duration::ZERO)
         } else {
-            (!self.seats.is_empty()).then(|| self.next_tick.saturating_duration_since(self.context.now))
+            (self.needs_ticks || self.context.stopping.is_some())
+                .then(|| self.next_tick.saturating_duration_since(self.context.now))
         };
         self.poll(events, timeout);
         if awaits_engine {
-            self.context.doorbell.stop_awaiting_engine();
+            self.context.notifier.stop_awaiting_engine();
         }
     }
 
@@ -189,7 +193,7 @@ impl Worker {
 
     fn heed_engine(&mut self) {
         self.context.now = Instant::now();
-        let events = self.context.doorbell.engine_events();
+        let events = self.context.notifier.engine_events();
         if std::mem::replace(&mut self.engine_events_seen, events) != events {
             let mut awaiting = std::mem::take(&mut self.awaiting_engine);
             for slot in awaiting.drain(..) {
@@ -201,8 +205,8 @@ impl Worker {
         }
     }
 
-    fn answer_doorbell(&mut self) {
-        self.context.doorbell.take_called().into_iter().for_each(|slot| self.mark_ready(slot));
+    fn take_notifications(&mut self) {
+        self.context.notifier.take_called().into_iter().for_each(|slot| self.mark_ready(slot));
         while let Ok(order) = self.orders.try_recv() {
             match order {
                 Order::Serve(stream) => self.seat(stream),
@@ -231,7 +235,7 @@ impl Worker {
     }
 
     /// Gives a turn to each connection for which `needs_turn` says so.
-    fn wake_each(&mut self, needs_turn: impl Fn(&mut Connection, &mut Context) -> bool) {
+    fn wake_each(&mut self, mut needs_turn: impl FnMut(&mut Connection, &mut Context) -> bool) {
         for (slot, seat) in &mut self.seats {
             if needs_turn(&mut seat.connection, &mut self.context)
                 && !std::mem::replace(&mut seat.is_ready, true)
@@ -252,7 +256,12 @@ impl Worker {
         if self.context.now >= self.next_tick {
             self.next_tick =
                 self.context.now + if self.context.stopping.is_some() { STOPPING_TICK } else { TICK };
-            self.wake_each(|connection, _| connection.tick());
+            let mut needs_ticks = false;
+            self.wake_each(|connection, cx| {
+                needs_ticks |= connection.needs_ticks();
+                connection.tick(cx.now)
+            });
+            self.needs_ticks = needs_ticks;
         }
         std::mem::swap(round, &mut self.ready);
         self.context.gathers_replies = round.len() > 1;
@@ -270,7 +279,9 @@ impl Worker {
         seat.is_ready = false;
         self.streak = (slot, if self.streak.0 == slot { self.streak.1.saturating_add(1) } else { 0 });
         self.context.slot = slot;
-        match seat.connection.take_turn(&mut self.context, &mut self.scratch, self.poll.registry()) {
+        let next = seat.connection.take_turn(&mut self.context, &mut self.scratch, self.poll.registry());
+        self.needs_ticks |= seat.connection.needs_ticks();
+        match next {
             Ok(Next::Sleep) => {}
             Ok(Next::Reply) => self.replying.push(slot),
             Ok(Next::Again) => self.mark_ready(slot),

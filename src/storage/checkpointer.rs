@@ -105,7 +105,7 @@ impl<'a> Checkpointer<'a> {
         self.amend(change, edit)?;
         let superblock = &storage.version().superblock;
         log.end = superblock.tail;
-        storage.recent.lock().unpoisoned().end = log.end;
+        *storage.log_end.lock().unpoisoned() = log.end;
         storage.durable.raise(Ticket::of_revision(log.end.revision));
         // No group may follow the word that there is nothing to replay.
         storage.closed.store(superblock.clean, SeqCst);

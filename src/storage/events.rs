@@ -32,7 +32,6 @@ pub struct Events {
 }
 
 impl Events {
-    #[cfg(feature = "server")]
     pub fn subscribe(&self, listener: Listener) {
         self.listeners.write().unpoisoned().push(listener);
     }

@@ -9,6 +9,7 @@ use super::state::{OpenGroup, State};
 use super::wal::{Group, GroupHeader, LogWriter, Ring, pages_for};
 use super::{Event, Storage};
 use crate::model::{Error, ErrorKind, Result, Revision};
+use crate::sync::Unpoisoned;
 
 /// A revision that must be on disk, and a time that must be persisted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -146,8 +147,9 @@ impl Storage {
             return Some(Event::Stopped);
         }
         let (took, bytes) = (self.time.uptime() - started, self.pager.header.offset(group.header.pages));
-        self.remember(&group);
+        *self.log_end.lock().unpoisoned() = group.end();
         self.durable.raise(Ticket { revision: group.revision, time_ms: group.time_ms });
+        self.tap.get().into_iter().for_each(|tap| tap(&group));
         self.counters.count_group(transactions, bytes, took, started);
         group.changes.reset(self.max_group_bytes() / 4);
         log.spare = group.changes;

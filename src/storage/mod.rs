@@ -44,12 +44,12 @@ mod unmerged;
 pub mod version;
 pub mod wal;
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 pub use admission::Waiting;
 pub use census::count_stored_keys;
 pub use events::Event;
-pub use feed::Feed;
 pub use flush::Ticket;
 pub use freeze::Intent;
 pub use memory::CacheKey;
@@ -62,6 +62,7 @@ pub use signal::Signal;
 pub use version::View;
 
 use crate::clock::StoreTime;
+use crate::format::LogMark;
 use crate::model::Options;
 use crate::sync::{self, Mutex, RwLock};
 
@@ -77,7 +78,8 @@ pub struct Storage {
     floor: AtomicU64,
     log: handover::Handover<wal::LogWriter>,
     durable: flush::Watermark,
-    recent: Mutex<feed::Recent>,
+    log_end: Mutex<LogMark>,
+    tap: OnceLock<feed::Tap>,
     checkpointer: Mutex<checkpointer::Between>,
     /// How far the running checkpoint has got, in thousandths.
     pace: AtomicU64,

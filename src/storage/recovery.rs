@@ -10,7 +10,6 @@ use super::alloc::{Bitmap, Bits};
 use super::cell::{Entry, Kind};
 use super::demand::Demand;
 use super::draft::Draft;
-use super::feed::Recent;
 use super::handover::Handover;
 use super::pager::Pager;
 use super::state::State;
@@ -147,7 +146,8 @@ impl Storage {
             floor: AtomicU64::new(revision_floor.0),
             log: Handover::new(LogWriter::new(tail)),
             durable: Default::default(),
-            recent: Mutex::new(Recent::new(tail)),
+            log_end: Mutex::new(tail),
+            tap: Default::default(),
             checkpointer: Default::default(),
             pace: Default::default(),
             pins: Default::default(),

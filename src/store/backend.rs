@@ -10,6 +10,7 @@ use crate::db::{Backend, ViewBackend, WatchBackend};
 use crate::model::{
     AdminReply, AdminRequest, KeyRange, Record, Reply, Request, Result, Revision, WatchEvent,
 };
+use crate::storage::Signal;
 use crate::storage::version::read_manifest;
 use crate::txn::{Engine, Feed, StopOnPanic, View};
 
@@ -71,9 +72,10 @@ impl Backend for Local {
     }
 
     fn watch(&self, range: KeyRange, after: Option<Revision>) -> Result<Box<dyn WatchBackend>> {
-        let feed = self.engine().feed(range, after)?;
+        let news = Arc::<Signal>::default();
+        let feed = self.engine().feed(range, after)?.waking(news.clone().into());
         let last_event = self.engine().storage.time.uptime();
-        Ok(Box::new(LocalWatch { feed, ready: VecDeque::new(), last_event, running: self.0.clone() }))
+        Ok(Box::new(LocalWatch { feed, news, ready: VecDeque::new(), last_event, running: self.0.clone() }))
     }
 }
 
@@ -102,6 +104,7 @@ impl ViewBackend for LocalView {
 
 struct LocalWatch {
     feed: Feed,
+    news: Arc<Signal>,
     ready: VecDeque<WatchEvent>,
     last_event: Duration,
     running: Arc<Running>,
@@ -112,7 +115,7 @@ impl WatchBackend for LocalWatch {
         let storage = &self.running.engine.storage;
         let deadline = storage.time.uptime().saturating_add(timeout);
         loop {
-            let (seen, now) = (storage.events.signal.count(), storage.time.uptime());
+            let (seen, now) = (self.news.count(), storage.time.uptime());
             if let Some(event) = self.ready.pop_front() {
                 self.last_event = now;
                 return Ok(Some(event));
@@ -127,7 +130,7 @@ impl WatchBackend for LocalWatch {
                 if now >= deadline {
                     return Ok(None);
                 }
-                storage.events.signal.wait(seen, deadline.min(mark_due) - now);
+                self.news.wait(seen, deadline.min(mark_due) - now);
             }
         }
     }

@@ -13,11 +13,13 @@ use crate::model::limits::MAX_KEY_BYTES;
 use crate::model::{
     Durability, Error, ErrorKind, Info, KeyRange, Options, Record, Reply, Request, Result, Revision,
 };
-use crate::storage::{Feed, Lookup, Reader, Storage, Ticket, View, Waiting};
+use crate::storage::{Lookup, Reader, Storage, Ticket, View, Waiting};
+use crate::watch::{Feed, Watches};
 
 pub struct Engine {
     pub storage: Arc<Storage>,
     pub(super) locks: LockTable,
+    watches: Arc<Watches>,
 }
 
 /// One request's circumstances, kept over all the attempts to run it.
@@ -46,7 +48,8 @@ pub enum Step {
 
 impl Engine {
     pub fn new(storage: Storage) -> Self {
-        Self { storage: Arc::new(storage), locks: LockTable::default() }
+        let storage = Arc::new(storage);
+        Self { watches: Watches::start(&storage), storage, locks: LockTable::default() }
     }
 
     pub fn attempt(&self, request: &Request<'_>, attempt: &mut Attempt, reply: &mut Reply) -> Step {
@@ -115,7 +118,7 @@ impl Engine {
     }
 
     pub fn feed(&self, range: KeyRange, after: Option<Revision>) -> Result<Feed> {
-        Feed::new(self.storage.clone(), range, after)
+        Feed::new(self.storage.clone(), self.watches.clone(), range, after)
     }
 
     pub fn options(&self) -> &Options {

@@ -22,4 +22,5 @@ use crate::sync;
 
 #[cfg(feature = "server")]
 pub use crate::storage::{Event, Memory};
-pub use crate::storage::{Feed, Ticket, View};
+pub use crate::storage::{Ticket, View};
+pub use crate::watch::Feed;

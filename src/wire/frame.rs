@@ -40,6 +40,11 @@ pub fn is_tls_greeting(bytes: &[u8]) -> bool {
     matches!(bytes.get(..12), Some([0x16, 3, _, _, _, 1, _, _, rest @ ..]) if rest != fb::MESSAGE_IDENTIFIER.as_bytes())
 }
 
+/// Whether the start of a frame has Jube's identifier in its place, once that much has come.
+pub fn has_identifier(bytes: &[u8]) -> Option<bool> {
+    bytes.get(8..12).map(|identifier| identifier == fb::MESSAGE_IDENTIFIER.as_bytes())
+}
+
 /// Appends frames to a buffer. Reused, it allocates nothing for small messages.
 #[derive(Default)]
 pub struct Encoder {

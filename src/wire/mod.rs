@@ -18,9 +18,9 @@ mod txn_request;
 mod txn_response;
 mod watch;
 
-pub use frame::{Encoder, PREFIX_BYTES, frame_bytes, is_tls_greeting};
+pub use frame::{Encoder, PREFIX_BYTES, frame_bytes, has_identifier, is_tls_greeting};
 pub use request::{Call, Command, decode_request};
 pub use response::{Answer, Response, Welcome, decode_response};
-pub use watch::change_bytes;
+pub use watch::{Bookmark, change_bytes};
 
 use crate::generated::wire as fb;

@@ -3,6 +3,7 @@
 use flatbuffers::VerifierOptions;
 
 use super::frame::{self, Encoder, PREFIX_BYTES, build_bytes, bytes_of, member, unsupported};
+use super::watch::{Bookmark, build_bookmark};
 use super::{admin, fb, txn_request};
 use crate::model::limits::{MAX_KEYS, MAX_OPS, MAX_RANGES};
 use crate::model::units::Size;
@@ -32,7 +33,7 @@ pub enum Command {
     Admin(AdminRequest),
     OpenView { snapshot: Option<String> },
     CloseView(u64),
-    Watch { range: KeyRange, after: Option<Revision> },
+    Watch { range: KeyRange, after: Option<Revision>, bookmark: Bookmark },
 }
 
 impl Encoder {
@@ -81,11 +82,12 @@ impl Encoder {
             Command::CloseView(view) => {
                 member!(builder, Body::CloseViewRequest, CloseViewRequestArgs { view: *view })
             }
-            Command::Watch { range, after } => {
+            Command::Watch { range, after, bookmark } => {
                 let [start, end] =
                     [range.start(), range.end()].map(|bound| Some(build_bytes(builder, bound)));
                 let after = after.map(|revision| revision.0);
-                member!(builder, Body::WatchRequest, WatchRequestArgs { start, end, after, bookmark: None })
+                let bookmark = build_bookmark(builder, bookmark);
+                member!(builder, Body::WatchRequest, WatchRequestArgs { start, end, after, bookmark })
             }
         });
     }
@@ -124,7 +126,11 @@ fn read_command(message: fb::Message<'_>) -> Result<Command> {
         Ok(Command::CloseView(close.view()))
     } else if let Some(watch) = message.body_as_watch_request() {
         let range = KeyRange::new(bytes_of(watch.start()), bytes_of(watch.end()));
-        Ok(Command::Watch { range, after: watch.after().map(Revision) })
+        Ok(Command::Watch {
+            range,
+            after: watch.after().map(Revision),
+            bookmark: bytes_of(watch.bookmark()).into(),
+        })
     } else if let Some(request) = admin::read_request(message) {
         Ok(Command::Admin(request))
     } else {

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use flatbuffers::VerifierOptions;
 
-use super::frame::{self, Encoder, member, unsupported};
+use super::frame::{self, Encoder, bytes_of, member, unsupported};
+use super::watch::Bookmark;
 use super::{admin, error, fb, txn_response, watch};
 use crate::model::{AdminReply, Commit, Error, Reply, Result, Revision};
 
@@ -27,13 +28,14 @@ pub enum Answer {
         revision: Revision,
         keys: u64,
     },
-    WatchStarted(Revision),
+    WatchStarted(Revision, Bookmark),
     /// If `continued`, more changes of the same commit follow.
     WatchCommit {
         commit: Commit,
         continued: bool,
+        bookmark: Bookmark,
     },
-    WatchProgress(Revision),
+    WatchProgress(Revision, Bookmark),
 }
 
 /// What a server tells a new connection.
@@ -74,12 +76,16 @@ impl Encoder {
             Answer::View { view, revision: Revision(revision), keys } => {
                 member!(builder, Body::OpenViewResponse, OpenViewResponseArgs { view, revision, keys })
             }
-            Answer::WatchStarted(Revision(revision)) => {
-                member!(builder, Body::WatchStarted, WatchStartedArgs { revision, bookmark: None })
+            Answer::WatchStarted(Revision(revision), ref bookmark) => {
+                let bookmark = watch::build_bookmark(builder, bookmark);
+                member!(builder, Body::WatchStarted, WatchStartedArgs { revision, bookmark })
             }
-            Answer::WatchCommit { ref commit, continued } => watch::build_commit(builder, commit, continued),
-            Answer::WatchProgress(Revision(revision)) => {
-                member!(builder, Body::WatchProgress, WatchProgressArgs { revision, bookmark: None })
+            Answer::WatchCommit { ref commit, continued, ref bookmark } => {
+                watch::build_commit(builder, commit, continued, bookmark)
+            }
+            Answer::WatchProgress(Revision(revision), ref bookmark) => {
+                let bookmark = watch::build_bookmark(builder, bookmark);
+                member!(builder, Body::WatchProgress, WatchProgressArgs { revision, bookmark })
             }
         });
     }
@@ -106,11 +112,15 @@ pub fn decode_response(frame: &[u8], reply: &mut Reply) -> Result<(u64, Response
 
 fn read_answer(message: fb::Message<'_>) -> Result<Answer> {
     Ok(if let Some(commit) = message.body_as_watch_commit() {
-        Answer::WatchCommit { commit: watch::read_commit(commit)?, continued: commit.continued() }
+        Answer::WatchCommit {
+            commit: watch::read_commit(commit)?,
+            continued: commit.continued(),
+            bookmark: bytes_of(commit.bookmark()).into(),
+        }
     } else if let Some(progress) = message.body_as_watch_progress() {
-        Answer::WatchProgress(Revision(progress.revision()))
+        Answer::WatchProgress(Revision(progress.revision()), bytes_of(progress.bookmark()).into())
     } else if let Some(started) = message.body_as_watch_started() {
-        Answer::WatchStarted(Revision(started.revision()))
+        Answer::WatchStarted(Revision(started.revision()), bytes_of(started.bookmark()).into())
     } else if let Some(view) = message.body_as_open_view_response() {
         Answer::View { view: view.view(), revision: Revision(view.revision()), keys: view.keys() }
     } else if let Some(hello) = message.body_as_hello_response() {

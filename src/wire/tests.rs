@@ -106,8 +106,8 @@ fn commands_arrive_as_they_were_sent() {
         Command::Hello { access_token: Some("secret".into()) },
         Command::OpenView { snapshot: None },
         Command::CloseView(3),
-        Command::Watch { range: KeyRange::prefix("p"), after: Some(Revision(0)) },
-        Command::Watch { range: KeyRange::all(), after: None },
+        Command::Watch { range: KeyRange::prefix("p"), after: Some(Revision(0)), bookmark: vec![1, 2] },
+        Command::Watch { range: KeyRange::all(), after: None, bookmark: Vec::new() },
     ];
     for sent in admin.map(Command::Admin).into_iter().chain(others) {
         let mut frame = Vec::new();
@@ -142,9 +142,13 @@ fn answers_and_errors_arrive_as_they_were_sent() {
         Answer::Admin(AdminReply::Snapshots(vec![SnapshotInfo { keys: 9, ..SnapshotInfo::default() }])),
         Answer::Admin(AdminReply::Done(Revision(5))),
         Answer::View { view: 1, revision: Revision(2), keys: 3 },
-        Answer::WatchStarted(Revision(6)),
-        Answer::WatchCommit { commit: Commit { revision: Revision(7), changes }, continued: true },
-        Answer::WatchProgress(Revision(8)),
+        Answer::WatchStarted(Revision(6), vec![1]),
+        Answer::WatchCommit {
+            commit: Commit { revision: Revision(7), changes },
+            continued: true,
+            bookmark: vec![2],
+        },
+        Answer::WatchProgress(Revision(8), vec![3]),
     ] {
         let mut frame = Vec::new();
         encoder.answer(&mut frame, 9, &sent);

@@ -1,11 +1,18 @@
 //! The changes that a watch streams.
 
-use flatbuffers::WIPOffset;
+use flatbuffers::{Vector, WIPOffset};
 
 use super::fb;
 use super::frame::{Body, Builder, bad_frame, build_bytes, bytes_of, member, unsupported};
 use super::record::{build_record, read_key, read_whole_record};
 use crate::model::{Change, Commit, KeyRange, Reply, Result, Revision};
+
+/// Names a store's history up to some place, in bytes that only the server reads. Empty for none.
+pub type Bookmark = Vec<u8>;
+
+pub fn build_bookmark(builder: &mut Builder, bookmark: &[u8]) -> Option<WIPOffset<Vector<'static, u8>>> {
+    (!bookmark.is_empty()).then(|| build_bytes(builder, bookmark))
+}
 
 /// At least what a change adds to a frame.
 pub fn change_bytes(change: &Change) -> usize {
@@ -17,13 +24,14 @@ pub fn change_bytes(change: &Change) -> usize {
     content + Reply::OVERHEAD
 }
 
-pub fn build_commit(builder: &mut Builder, commit: &Commit, continued: bool) -> Body {
+pub fn build_commit(builder: &mut Builder, commit: &Commit, continued: bool, bookmark: &[u8]) -> Body {
     let changes: Vec<_> = commit.changes.iter().map(|change| build_change(builder, change)).collect();
     let changes = Some(builder.create_vector(&changes));
+    let bookmark = build_bookmark(builder, bookmark);
     member!(
         builder,
         Body::WatchCommit,
-        WatchCommitArgs { revision: commit.revision.0, changes, continued, bookmark: None }
+        WatchCommitArgs { revision: commit.revision.0, changes, continued, bookmark }
     )
 }
 

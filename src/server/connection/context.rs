@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use crate::model::Reply;
 use crate::server::budget::Room;
-use crate::server::doorbell::{Callback, Doorbell};
+use crate::server::notifier::{Callback, Notifier};
 use crate::server::settings::Policy;
 use crate::server::shared::Shared;
 use crate::sync::Unpoisoned;
@@ -15,7 +15,7 @@ use crate::wire::Encoder;
 pub struct Context {
     pub shared: Arc<Shared>,
     pub policy: Arc<Policy>,
-    pub doorbell: Arc<Doorbell>,
+    pub notifier: Arc<Notifier>,
     /// The slot of the connection whose turn it is.
     pub slot: usize,
     /// When the round began.
@@ -37,11 +37,11 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(shared: Arc<Shared>, doorbell: Arc<Doorbell>) -> Self {
+    pub fn new(shared: Arc<Shared>, notifier: Arc<Notifier>) -> Self {
         let (engine, policy) = (shared.store.engine().clone(), shared.policy.lock().unpoisoned().clone());
         Self {
             policy,
-            doorbell,
+            notifier,
             slot: 0,
             now: Instant::now(),
             stopping: None,
@@ -71,7 +71,7 @@ impl Context {
     }
 
     pub(super) fn callback(&self) -> Callback {
-        Callback { doorbell: self.doorbell.clone(), slot: self.slot }
+        Callback { notifier: self.notifier.clone(), slot: self.slot }
     }
 }
 
@@ -86,7 +86,7 @@ pub enum Pause {
     Output,
     /// The engine has no room.
     Engine,
-    /// It waits for a chore or for memory, and will be called back.
+    /// It waits for a background task, for memory or for changes to watch, and will be called back.
     Callback,
     /// It will run no more.
     Closing,

@@ -9,7 +9,7 @@ use super::session::{Session, token_needed};
 use crate::model::units::Size;
 use crate::model::{Error, ErrorKind};
 use crate::server::budget::READ_BYTES;
-use crate::server::net::Stream;
+use crate::server::net::{Stream, foreign};
 use crate::wire::{PREFIX_BYTES, frame_bytes, is_tls_greeting};
 
 /// The largest frame, and the most that is buffered, before a client has shown an access token.
@@ -25,6 +25,8 @@ pub enum End {
     Finished,
     /// The last reply, and its id.
     Refused(u64, Error),
+    /// The client speaks another protocol, in which this is the answer.
+    Foreign(String),
     Failed(io::Error),
 }
 
@@ -97,6 +99,12 @@ impl Intake<'_> {
                 break Pause::Callback;
             }
             let Some(size) = frame_bytes(&bytes[used..]) else { break Pause::Input };
+            if size > READ_BYTES
+                && let Some(answer) =
+                    foreign::answer(&bytes[used..], size - PREFIX_BYTES <= self.cx.frame_limit)
+            {
+                return Err(End::Foreign(answer));
+            }
             self.check_start(&bytes[used..], size).map_err(|error| End::Refused(0, error))?;
             if self.outbox.is_full(self.cx) {
                 break Pause::Output;

@@ -101,14 +101,24 @@ impl Connection {
         self.stream.peer()
     }
 
-    /// Gives whether it has a deadline to check, and so needs a turn.
-    pub fn tick(&mut self) -> bool {
+    /// Whether time alone can give it something to do.
+    #[inline]
+    pub fn needs_ticks(&self) -> bool {
+        self.has_deadline() || self.session.is_watching()
+    }
+
+    /// Gives whether it needs a turn.
+    pub fn tick(&mut self, now: Instant) -> bool {
         if self.outbox.claim().is_some() {
             self.stream.assume_ready(); // The event comes only once much has left; this shows any progress.
         }
+        self.has_deadline() || self.session.is_mark_due(now)
+    }
+
+    #[inline]
+    fn has_deadline(&self) -> bool {
         self.phase != Phase::Serving
             || self.is_stranger()
-            || self.session.is_watching()
             || !self.inbox.bytes().is_empty()
             || self.outbox.claim().is_some()
     }
@@ -202,6 +212,10 @@ impl Connection {
             Ok(pause) => return Ok(pause),
             Err(End::Finished) => None,
             Err(End::Refused(id, error)) => Some((id, error)),
+            Err(End::Foreign(answer)) => {
+                self.outbox.push_text(&answer, cx);
+                None
+            }
             Err(End::Failed(error)) => return Err(error),
         };
         self.stop_serving(last_word, cx);

@@ -125,6 +125,11 @@ impl Outbox {
         cx.encoder.answer(buffer, id, answer);
     }
 
+    /// For a client of some other protocol.
+    pub fn push_text(&mut self, text: &str, cx: &mut Context) {
+        self.buffer(cx).extend_from_slice(text.as_bytes());
+    }
+
     pub fn push_error(&mut self, id: u64, error: &Error, cx: &mut Context) {
         if let Some(metrics) = &cx.shared.metrics {
             metrics.note_error(error.kind());

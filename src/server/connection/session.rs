@@ -1,6 +1,7 @@
 //! Runs a connection's requests, one after another, as far as its access token allows.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::context::{Context, Pause};
 use super::outbox::Outbox;
@@ -8,7 +9,7 @@ use super::transactions::Transactions;
 use super::watcher::Watcher;
 use crate::format::WIRE_SCHEMA;
 use crate::model::{AdminReply, Error, ErrorKind, Result, Revision};
-use crate::server::chores::{Chore, Outcome, Promise};
+use crate::server::background::{Outcome, Promise, Task};
 use crate::server::settings::Grant;
 use crate::wire::{self, Answer, Call, Command, Welcome};
 
@@ -18,7 +19,7 @@ pub struct Session {
     pub grant: Option<Arc<Grant>>,
     transactions: Transactions,
     /// With the id of its request.
-    chore: Option<(u64, Promise)>,
+    task: Option<(u64, Promise)>,
     watcher: Option<Box<Watcher>>,
 }
 
@@ -31,12 +32,16 @@ impl Session {
         self.watcher.is_some()
     }
 
-    /// Answers the last request if it was a chore that has ended. Gives whether the next may run.
+    pub fn is_mark_due(&self, now: Instant) -> bool {
+        self.watcher.as_ref().is_some_and(|watcher| watcher.is_mark_due(now))
+    }
+
+    /// Answers the last request if it was a task that has ended. Gives whether the next may run.
     #[inline]
     pub fn is_free(&mut self, outbox: &mut Outbox, cx: &mut Context) -> bool {
-        let Some((id, promise)) = &self.chore else { return true };
+        let Some((id, promise)) = &self.task else { return true };
         let (id, Some(outcome)) = (*id, promise.take()) else { return false };
-        self.chore = None;
+        self.task = None;
         match outcome.map(|outcome| self.answer_for(outcome, cx)) {
             Ok(answer) => outbox.push_answer(id, &answer, cx),
             Err(error) => outbox.push_error(id, &error, cx),
@@ -94,21 +99,21 @@ impl Session {
             (_, None) => return Err(token_needed()),
             (Command::Admin(request), Some(grant)) => {
                 grant.check_admin(&request)?;
-                return self.start_chore(id, Chore::Admin(request), cx);
+                return self.start_task(id, Task::Admin(request), cx);
             }
             (Command::OpenView { snapshot }, Some(_)) => {
                 self.transactions.check_room_for_view()?;
-                return self.start_chore(id, Chore::OpenView(snapshot), cx);
+                return self.start_task(id, Task::OpenView(snapshot), cx);
             }
             (Command::CloseView(number), Some(_)) => {
                 self.transactions.close_view(number)?;
                 Answer::Admin(AdminReply::Done(Revision::default()))
             }
-            (Command::Watch { range, after }, Some(grant)) => {
+            (Command::Watch { range, after, bookmark }, Some(grant)) => {
                 grant.check_range(range.start(), range.end())?;
-                let (watcher, start) = Watcher::start(id, range, after, cx)?;
+                let (watcher, started) = Watcher::start(id, range, after, &bookmark, cx)?;
                 self.watcher = Some(Box::new(watcher));
-                Answer::WatchStarted(start)
+                started
             }
         };
         outbox.push_answer(id, &answer, cx);
@@ -131,8 +136,8 @@ impl Session {
         }
     }
 
-    fn start_chore(&mut self, id: u64, chore: Chore, cx: &Context) -> Result<()> {
-        self.chore = Some((id, cx.shared.chores.submit(chore, cx.callback())?));
+    fn start_task(&mut self, id: u64, task: Task, cx: &Context) -> Result<()> {
+        self.task = Some((id, cx.shared.background.submit(task, cx.callback())?));
         Ok(())
     }
 

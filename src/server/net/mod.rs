@@ -1,5 +1,6 @@
 //! Sockets, with TCP, TLS and Unix made alike. Nothing here knows the protocol or blocks.
 
+pub mod foreign;
 mod listener;
 mod stream;
 

@@ -15,6 +15,8 @@ use mio::{Interest, Registry, Token};
 use rustls::{ServerConfig, ServerConnection};
 use socket2::SockRef;
 
+use super::foreign;
+
 const MAX_HANDSHAKE_BYTES: u64 = 8 << 10;
 
 /// How much is encrypted ahead of the socket: two full records.
@@ -186,6 +188,9 @@ impl Stream {
                 read => Some(read.unwrap_or(0)),
             });
         };
+        if self.io.bytes_read == 0 {
+            turn_away_foreigner(&mut self.io, buffer)?;
+        }
         let (mut filled, start) = (0, self.io.bytes_read);
         self.tls_has_more = true;
         // Records that hold no data fill nothing, so the raw bytes have their own bound.
@@ -242,6 +247,18 @@ impl Stream {
         self.tls_has_more = false;
         SockRef::from(&self.io.socket).shutdown(Shutdown::Write)
     }
+}
+
+/// Answers, in the clear, a client that opens with HTTP or RESP in place of a handshake.
+fn turn_away_foreigner(io: &mut Tracked, buffer: &mut [u8]) -> io::Result<()> {
+    let Socket::Tcp(socket) = &io.socket else { return Ok(()) };
+    let Some(answer) = socket.peek(buffer).ok().and_then(|length| foreign::answer(&buffer[..length], false))
+    else {
+        return Ok(());
+    };
+    // Closing with its request unread would reset the connection, and might lose the answer.
+    let _ = io.write(answer.as_bytes()).and_then(|_| io.read(buffer));
+    Err(io::Error::new(io::ErrorKind::InvalidData, "it speaks another protocol"))
 }
 
 fn decrypt(tls: &mut ServerConnection, io: &mut Tracked) -> io::Result<()> {

@@ -1,9 +1,13 @@
 //! Frames, pipelines, bad input and views.
 
-use std::net::Shutdown;
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::time::Duration;
+use std::{fs, thread};
 
 use jube::{ErrorKind, Txn, Value};
 
+use crate::support::certificates::{TLS_CONFIG, issue};
 use crate::support::raw::wire::{Body, ErrorCode};
 use crate::support::raw::{Raw, add, bare, framed, get};
 use crate::support::server::{Server, eventually};
@@ -95,4 +99,42 @@ fn a_view_stays_as_it_was_and_a_connection_holds_only_so_many() {
     let open = client.info().unwrap().connections;
     drop(raw);
     eventually("the connection's end", || (client.info().unwrap().connections < open).then_some(()));
+}
+
+#[test]
+fn a_browser_or_a_redis_client_is_told_what_it_has_reached() {
+    for config in ["", "max_frame_size = '1GiB'\nmemory_limit = '8GiB'", TLS_CONFIG] {
+        let mut server = Server::prepare(config);
+        issue(&server, "127.0.0.1");
+        server.restart();
+        for (request, start) in [
+            ("GET / HTTP/1.1\r\nHost: jube\r\n\r\n", "HTTP/1.1 400 "),
+            ("*1\r\n$4\r\nPING\r\n", "-ERR not Redis"),
+            ("PING\r\n", "-ERR not Redis"),
+        ] {
+            let (mut socket, mut answer) = (TcpStream::connect(server.addr()).unwrap(), String::new());
+            socket.write_all(request.as_bytes()).unwrap();
+            socket.read_to_string(&mut answer).unwrap();
+            assert!(answer.starts_with(start) && answer.contains("belongs to Jube"), "{answer}");
+        }
+    }
+}
+
+#[test]
+fn workers_sleep_while_their_connections_are_idle() {
+    let server = Server::start("");
+    let client = server.client();
+    client.set("k", 1).unwrap();
+    let wakings = || -> Vec<String> {
+        let threads = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
+        let reports =
+            threads.map(|thread| fs::read_to_string(thread.unwrap().path().join("status")).unwrap());
+        let workers = reports.filter(|report| report.contains("jube-worker"));
+        workers.map(|report| report.split_once("voluntary_ctxt_switches").unwrap().1.to_owned()).collect()
+    };
+    eventually("a spell without a waking", || {
+        let before = wakings();
+        thread::sleep(Duration::from_millis(600));
+        (before.len() == 2 && wakings() == before).then_some(())
+    });
 }

@@ -1,7 +1,11 @@
-//! The stream of a watch, frame by frame.
+//! The stream of a watch, frame by frame; resuming it; and many at once.
 
-use jube::{ErrorKind, Txn};
+use std::fs;
+use std::path::Path;
 
+use jube::{Change, ErrorKind, KeyRange, Txn, Watch, WatchEvent};
+
+use crate::support::both::on_both;
 use crate::support::raw::wire::{Body, ErrorCode};
 use crate::support::raw::{Frame, Raw, bare, get};
 use crate::support::server::Server;
@@ -72,4 +76,92 @@ fn a_watcher_that_the_ring_overtakes_is_told_so_and_misses_nothing_before() {
         assert_eq!(commit.revision(), revision);
     }
     panic!("20 MiB of changes cannot all have waited in a ring of 2 MiB");
+}
+
+/// The keys that a watch gives up to the one named "last", or the kind of its error.
+fn keys_until_last(watch: &mut Watch) -> Result<Vec<String>, ErrorKind> {
+    let mut keys = Vec::new();
+    while keys.last().is_none_or(|key: &String| !key.ends_with("last")) {
+        let WatchEvent::Commit(commit) = watch.next().unwrap().map_err(|error| error.kind())? else {
+            continue;
+        };
+        for change in commit.changes {
+            let Change::Set(key, _) = change else { panic!("not a set") };
+            keys.push(key);
+        }
+    }
+    Ok(keys)
+}
+
+#[test]
+fn a_watch_resumes_in_its_own_history_and_in_no_other() {
+    type Swap = fn(&Path, &Path);
+    let gone = Err(ErrorKind::HistoryGone);
+    let older: Swap = |file, older| _ = fs::copy(older, file).unwrap();
+    let cases: [(Swap, usize, Result<usize, ErrorKind>); 6] = [
+        (|_, _| (), 6, Ok(7)),
+        (|file, _| _ = jube::admin::compact(file, &Default::default(), |_, _| ()).unwrap(), 6, Ok(7)),
+        (|file, _| fs::remove_file(file).unwrap(), 6, gone),
+        (older, 6, gone),
+        (older, 2, gone),
+        (older, 0, gone),
+    ];
+    for (swap, writes, expected) in cases {
+        let mut server = Server::start("");
+        let (file, older) = (server.path("data.jube"), server.path("older"));
+        server.client().set("common", 1).unwrap();
+        server.stop();
+        fs::copy(&file, &older).unwrap();
+        server.restart();
+        let mut watch = server.client().watch(.., None).unwrap();
+        ["a", "b", "last"].iter().for_each(|key| _ = server.client().set(key, 1).unwrap());
+        assert_eq!(keys_until_last(&mut watch).unwrap().len(), 3);
+        server.stop();
+        swap(&file, &older);
+        server.restart();
+        (0..writes).for_each(|n| _ = server.client().set(format!("new{n}"), 1).unwrap());
+        server.client().set("last", 2).unwrap();
+        server.stop();
+        server.restart();
+        assert_eq!(keys_until_last(&mut watch).map(|keys| keys.len()), expected, "after {writes} writes");
+    }
+}
+
+#[test]
+fn idle_watches_outlast_writes_to_other_keys_that_lap_the_log() {
+    on_both(|db| {
+        let ranges = (0..20).map(|n| {
+            if n % 2 == 0 { KeyRange::key(format!("{n}/last")) } else { KeyRange::prefix(format!("{n}/")) }
+        });
+        let mut watches: Vec<_> = ranges.map(|range| db.watch(range, None).unwrap()).collect();
+        let _unread = db.watch(KeyRange::key("other"), None).unwrap();
+        for _ in 0..2 {
+            (0..15).for_each(|round| _ = db.set("other", vec![round; 400_000]).unwrap());
+            let mut txn = Txn::new();
+            (0..20).for_each(|n| _ = txn.set(format!("{n}/last"), 1));
+            db.run(&txn).unwrap();
+            for (n, watch) in watches.iter_mut().enumerate() {
+                assert_eq!(keys_until_last(watch), Ok(vec![format!("{n}/last")]));
+            }
+        }
+    });
+}
+
+#[test]
+fn overlapping_watches_each_get_their_part_of_a_commit_too_large_to_keep() {
+    on_both(|db| {
+        let key = |n: usize| format!("{n:05}");
+        let mut watches: Vec<_> = (0..30).map(|n| db.watch(key(n * 10).., None).unwrap()).collect();
+        let mut txn = Txn::new();
+        (0..10_000).for_each(|n| _ = txn.set(key(n), [0; 50]));
+        db.run(txn.set("last", 1)).unwrap();
+        for (n, watch) in watches.iter_mut().enumerate() {
+            assert!(
+                keys_until_last(watch)
+                    .unwrap()
+                    .into_iter()
+                    .eq((n * 10..10_000).map(key).chain(["last".into()]))
+            );
+        }
+    });
 }

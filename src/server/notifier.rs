@@ -4,12 +4,13 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::task::Wake;
 
 use mio::{Registry, Token, Waker};
 
 use crate::sync::{Mutex, Unpoisoned};
 
-pub struct Doorbell {
+pub struct Notifier {
     waker: Waker,
     /// The connections for which something is ready. A needless entry only costs a turn.
     called: Mutex<Vec<usize>>,
@@ -20,18 +21,30 @@ pub struct Doorbell {
 /// Gives one connection another turn.
 #[derive(Clone)]
 pub struct Callback {
-    pub doorbell: Arc<Doorbell>,
+    pub notifier: Arc<Notifier>,
     pub slot: usize,
 }
 
 impl Callback {
     pub fn call(&self) {
-        self.doorbell.called.lock().unpoisoned().push(self.slot);
-        self.doorbell.ring();
+        let mut called = self.notifier.called.lock().unpoisoned();
+        called.push(self.slot);
+        // The worker takes them all at once, so only the first has to wake it.
+        let is_first = called.len() == 1;
+        drop(called);
+        if is_first {
+            self.notifier.notify();
+        }
     }
 }
 
-impl Doorbell {
+impl Wake for Callback {
+    fn wake(self: Arc<Self>) {
+        self.call();
+    }
+}
+
+impl Notifier {
     pub const TOKEN: Token = Token(usize::MAX);
 
     pub fn new(registry: &Registry) -> io::Result<Self> {
@@ -43,7 +56,7 @@ impl Doorbell {
         })
     }
 
-    pub fn ring(&self) {
+    pub fn notify(&self) {
         self.waker.wake().expect("an open eventfd can be written");
     }
 
@@ -54,7 +67,7 @@ impl Doorbell {
     pub fn note_engine_event(&self) {
         self.engine_events.fetch_add(1, SeqCst);
         if self.awaits_engine.swap(false, SeqCst) {
-            self.ring();
+            self.notify();
         }
     }
 

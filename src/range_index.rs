@@ -1,0 +1,205 @@
+//! A map from ranges of keys, which may overlap, that finds those which a change touches. A search costs
+//! the logarithm of the map's size for each range that it finds, and once more.
+
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use crate::model::KeyRange;
+
+pub struct RangeIndex<V> {
+    /// The ranges that hold one key alone.
+    keys: BTreeMap<Vec<u8>, V>,
+    /// The others, as an interval tree that random priorities keep balanced (a treap).
+    ranges: Tree<V>,
+    priorities: foldhash::quality::RandomState,
+}
+
+type Tree<V> = Option<Box<Node<V>>>;
+
+struct Node<V> {
+    start: Box<[u8]>,
+    end: End,
+    /// The greatest end in this subtree.
+    reach: End,
+    priority: u64,
+    value: V,
+    left: Tree<V>,
+    right: Tree<V>,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum End {
+    Before(Arc<[u8]>),
+    Open,
+}
+
+impl End {
+    fn is_above(&self, key: &[u8]) -> bool {
+        match self {
+            Self::Before(end) => **end > *key,
+            Self::Open => true,
+        }
+    }
+}
+
+impl<V> Default for RangeIndex<V> {
+    fn default() -> Self {
+        Self { keys: BTreeMap::new(), ranges: None, priorities: Default::default() }
+    }
+}
+
+impl<V> RangeIndex<V> {
+    /// The value of exactly this range, which `make` gives if it has none.
+    pub fn get_or_insert_with(&mut self, range: &KeyRange, make: impl FnOnce() -> V) -> &mut V {
+        if let Some(key) = sole_key(range) {
+            return self.keys.entry(key.to_vec()).or_insert_with(make);
+        }
+        if find(&mut self.ranges, range).is_none() {
+            let end = if range.end().is_empty() { End::Open } else { End::Before(range.end().into()) };
+            let node = Node {
+                start: range.start().into(),
+                reach: end.clone(),
+                end,
+                priority: self.priorities.hash_one((range.start(), range.end())),
+                value: make(),
+                left: None,
+                right: None,
+            };
+            let (below, _, above) = split(self.ranges.take(), range);
+            self.ranges = join(join(below, Some(Box::new(node))), above);
+        }
+        find(&mut self.ranges, range).expect("it was there, or has been added")
+    }
+
+    pub fn remove(&mut self, range: &KeyRange) -> Option<V> {
+        if let Some(key) = sole_key(range) {
+            return self.keys.remove(key);
+        }
+        let (below, found, above) = split(self.ranges.take(), range);
+        self.ranges = join(below, above);
+        found
+    }
+
+    /// Visits the value of each range that holds `key`.
+    pub fn containing(&self, key: &[u8], mut visit: impl FnMut(&V)) {
+        self.keys.get(key).into_iter().for_each(&mut visit);
+        search(&self.ranges, key, &|start| start <= key, &mut visit);
+    }
+
+    /// Visits the value of each range that has a key in common with `start..end`. An empty bound is open.
+    pub fn overlapping(&self, start: &[u8], end: &[u8], mut visit: impl FnMut(&V)) {
+        let is_before_end = |key: &[u8]| end.is_empty() || key < end;
+        if is_before_end(start) {
+            let keys = self.keys.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
+            keys.take_while(|(key, _)| is_before_end(key)).for_each(|(_, value)| visit(value));
+            search(&self.ranges, start, &is_before_end, &mut visit);
+        }
+    }
+}
+
+fn sole_key(range: &KeyRange) -> Option<&[u8]> {
+    range.end().strip_suffix(&[0]).filter(|key| *key == range.start())
+}
+
+impl<V> Node<V> {
+    /// Where `range` lies from here.
+    fn locate(&self, range: &KeyRange) -> Ordering {
+        let end = if let End::Before(end) = &self.end { &**end } else { &[] };
+        (range.start(), range.end()).cmp(&(&self.start, end))
+    }
+
+    fn with_reach(mut self: Box<Self>) -> Tree<V> {
+        let children = self.left.iter().chain(&self.right);
+        self.reach = children.map(|child| &child.reach).fold(&self.end, Ord::max).clone();
+        Some(self)
+    }
+}
+
+fn find<'a, V>(tree: &'a mut Tree<V>, range: &KeyRange) -> Option<&'a mut V> {
+    let node = tree.as_mut()?;
+    match node.locate(range) {
+        Ordering::Less => find(&mut node.left, range),
+        Ordering::Equal => Some(&mut node.value),
+        Ordering::Greater => find(&mut node.right, range),
+    }
+}
+
+/// Visits the ranges that end above `low`, and whose start is `early_enough`.
+fn search<V>(tree: &Tree<V>, low: &[u8], early_enough: &impl Fn(&[u8]) -> bool, visit: &mut impl FnMut(&V)) {
+    let Some(node) = tree.as_ref().filter(|node| node.reach.is_above(low)) else { return };
+    search(&node.left, low, early_enough, visit);
+    if early_enough(&node.start) {
+        if node.end.is_above(low) && node.end.is_above(&node.start) {
+            visit(&node.value);
+        }
+        search(&node.right, low, early_enough, visit);
+    }
+}
+
+/// What sorts below `range`, its own value, and what sorts above it.
+fn split<V>(tree: Tree<V>, range: &KeyRange) -> (Tree<V>, Option<V>, Tree<V>) {
+    let Some(mut node) = tree else { return (None, None, None) };
+    match node.locate(range) {
+        Ordering::Less => {
+            let (below, found, above) = split(node.left.take(), range);
+            node.left = above;
+            (below, found, node.with_reach())
+        }
+        Ordering::Equal => (node.left, Some(node.value), node.right),
+        Ordering::Greater => {
+            let (below, found, above) = split(node.right.take(), range);
+            node.right = below;
+            (node.with_reach(), found, above)
+        }
+    }
+}
+
+fn join<V>(below: Tree<V>, above: Tree<V>) -> Tree<V> {
+    match (below, above) {
+        (Some(mut below), Some(above)) if below.priority > above.priority => {
+            below.right = join(below.right.take(), Some(above));
+            below.with_reach()
+        }
+        (below @ Some(_), Some(mut above)) => {
+            above.left = join(below, above.left.take());
+            above.with_reach()
+        }
+        (below, above) => below.or(above),
+    }
+}
+
+#[test]
+fn it_finds_what_a_list_of_the_ranges_would() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let bound = |rng: &mut fastrand::Rng| (0..rng.u8(..4)).map(|_| rng.u8(..3)).collect::<Vec<_>>();
+    let range = |rng: &mut fastrand::Rng| match (bound(rng), rng.u8(..3)) {
+        (key, 0) => KeyRange::new(key.clone(), [key, vec![0]].concat()),
+        (start, _) => KeyRange::new(start, bound(rng)),
+    };
+    let (mut index, mut list) = (RangeIndex::default(), Vec::<(KeyRange, u32)>::new());
+    for number in 0..4000 {
+        let changed = range(&mut rng);
+        let place = list.iter().position(|(other, _)| *other == changed);
+        if rng.bool() {
+            assert_eq!(index.remove(&changed), place.map(|place| list.remove(place).1));
+        } else {
+            let value = *index.get_or_insert_with(&changed, || number);
+            assert_eq!(value, place.map_or(number, |place| list[place].1));
+            list.extend(place.is_none().then_some((changed, number)));
+        }
+        let (key, sought) = (bound(&mut rng), range(&mut rng));
+        let (mut containing, mut overlapping) = (Vec::new(), Vec::new());
+        index.containing(&key, |value| containing.push(*value));
+        index.overlapping(sought.start(), sought.end(), |value| overlapping.push(*value));
+        containing.sort();
+        overlapping.sort();
+        let listed = |wanted: &dyn Fn(&KeyRange) -> bool| -> Vec<_> {
+            list.iter().filter(|(range, _)| wanted(range)).map(|(_, value)| *value).collect()
+        };
+        assert_eq!(containing, listed(&|range| range.contains(&key)));
+        assert_eq!(overlapping, listed(&|range| !range.intersection(&sought).is_empty()));
+    }
+}
