@@ -7,7 +7,7 @@ use super::checkpointer::Checkpointer;
 use super::draft::Draft;
 use super::pending::{Layer, Sorted};
 use super::span::Span;
-use super::tree::{Merge, Pages, Progress, Sharing};
+use super::tree::{Merge, Pages, Progress, Sharing, exclusive_pages};
 use super::version::needs_repair;
 use super::{Event, Intent, Storage, View, unmerged};
 use crate::format::{RegionKind, Root, SnapshotRecord, Superblock};
@@ -149,19 +149,16 @@ impl Storage {
         let version = self.version();
         let mut oldest_first: Vec<_> = version.snapshots.iter().collect();
         oldest_first.sort_by_key(|(_, record)| record.generation);
-        let describe = |(name, record): &(String, SnapshotRecord)| {
-            let mut alone = 0;
-            let sharing = version.sharing_with_snapshot(&self.pager, name);
-            sharing.release_tree(&record.data, &mut |pages, _, _| alone += pages.end - pages.start)?;
-            Ok(SnapshotInfo {
-                name: name.clone(),
-                revision: record.revision,
-                created_at_ms: self.time.offset().to_unix(record.created_at_ms),
-                keys: record.data.keys(),
-                exclusive_bytes: self.pager.header.offset(alone),
-            })
+        let roots: Vec<_> = oldest_first.iter().map(|(_, record)| (record.generation, record.data)).collect();
+        let alone = exclusive_pages(&self.pager, &version.superblock, &roots)?;
+        let describe = |((name, record), alone): (&(String, SnapshotRecord), u64)| SnapshotInfo {
+            name: name.clone(),
+            revision: record.revision,
+            created_at_ms: record.created_at_ms,
+            keys: record.data.keys(),
+            exclusive_bytes: self.pager.header.offset(alone),
         };
-        oldest_first.into_iter().map(describe).collect()
+        Ok(oldest_first.into_iter().zip(alone).map(describe).collect())
     }
 
     fn edit_table(&self, draft: &mut Draft<'_>, row: Entry<'_>) -> Result<()> {

@@ -3,12 +3,14 @@
 //! shares it.
 
 mod builder;
+mod exclusive;
 mod merge;
 mod node;
 mod read;
 mod sharing;
 
 pub use builder::{Builder, PACKED_RUN_LEAVES, Pages};
+pub use exclusive::exclusive_pages;
 pub use merge::{Changes, Merge, Progress, Ranges, Target};
 pub use node::{Node, SLOT_BYTES};
 pub use read::Tree;

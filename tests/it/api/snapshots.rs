@@ -91,3 +91,42 @@ fn a_backup_holds_its_snapshot_and_reports_a_failed_write() {
         assert_eq!(kind(snapshot.backup(&mut second[1..], |_, _| {})), Some(ErrorKind::Io));
     });
 }
+
+#[test]
+fn exclusive_bytes_are_what_a_drop_frees_across_rollbacks_and_compaction() {
+    let data_bytes =
+        |db: &Db| db.info().unwrap().regions.iter().find(|it| it.name == "data").unwrap().used_bytes;
+    for seed in 0..4 {
+        let (folder, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(seed));
+        let (path, mut options) = (folder.path().join("data.jube"), jube::Options::default());
+        options.layout.size = 16 << 20;
+        let mut db = jube::Store::open_with(&path, &options).unwrap();
+        db.run(&for_each(0..400, |txn, key| txn.set(format!("{key:03}"), [0; 1000]))).unwrap();
+        for step in 0..70 {
+            let listed = db.snapshots().unwrap();
+            match (rng.u8(..10), rng.choice(&listed)) {
+                _ if step == 45 && seed % 2 == 1 => {
+                    db.close().unwrap();
+                    jube::admin::compact(&path, &Default::default(), |_, _| ()).unwrap();
+                    db = jube::Store::open(&path).unwrap();
+                }
+                (chance, Some(snapshot)) if chance == 0 || step > 45 => {
+                    let before = data_bytes(&db);
+                    db.drop_snapshot(&snapshot.name).unwrap();
+                    assert_eq!(
+                        before - data_bytes(&db),
+                        snapshot.exclusive_bytes,
+                        "seed {seed}, step {step}"
+                    );
+                }
+                (1..4, Some(snapshot)) if seed > 0 => _ = db.rollback(&snapshot.name).unwrap(),
+                _ => {
+                    for _ in 0..rng.u8(..4) {
+                        db.set(format!("{:03}", 50 * rng.u32(..8)), vec![1; rng.usize(..6000)]).unwrap();
+                    }
+                    db.create_snapshot(&step.to_string()).unwrap();
+                }
+            }
+        }
+    }
+}

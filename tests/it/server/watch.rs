@@ -100,7 +100,7 @@ fn a_watch_resumes_in_its_own_history_and_in_no_other() {
     let older: Swap = |file, older| _ = fs::copy(older, file).unwrap();
     let cases: [(Swap, usize, Result<usize, ErrorKind>); 6] = [
         (|_, _| (), 6, Ok(7)),
-        (|file, _| _ = jube::admin::compact(file, &Default::default(), |_, _| ()).unwrap(), 6, Ok(7)),
+        (|file, _| jube::admin::compact(file, &Default::default(), |_, _| ()).unwrap(), 6, Ok(7)),
         (|file, _| fs::remove_file(file).unwrap(), 6, gone),
         (older, 6, gone),
         (older, 2, gone),
