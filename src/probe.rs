@@ -46,13 +46,14 @@ mod marks {
         Blocked, Full, TokenReplayed, WatchResumed, HistoryGone, CommitsLost, ClockBehindStore, StoreStopped,
         OpenRefused, CutInCreation, CutInRecovery, CutInCheckpoint, CutInGrowth, CutInRollback,
         CutInRepair, LossyRepair, ChangesDeferred, BacklogPartlySettled, LargeValueSettled, BacklogStuck,
-        LeavesPacked,
+        LeavesPacked, PeriodicSnapshotDropped, CutInPeriodicSnapshot, CutInPeriodicDrop, ClockReset,
+        CutInClockReset,
     );
 
     listed!(Planted:
         NoLogSync, SuperblockBeforePages, PageReusedEarly, OldLapReplayed, ReplyBeforeSync, UnsyncedReadAsDurable,
         ExpiryNotPersisted, RevisionsNotSkipped, SnapshotPageFreed, WritingAfterFailure, LostWriteBelieved,
-        ReserveGivenAway, DeletionNotDeferred,
+        ReserveGivenAway, DeletionNotDeferred, ExpiredOutliveReset,
     );
 
     thread_local! {

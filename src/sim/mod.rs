@@ -2,10 +2,14 @@
 //! all that happens, and there is one thread, so every failure replays. See `docs/testing.md`.
 
 mod clock;
+mod clock_reset;
 mod concurrency;
 mod disk;
 mod harsh;
+mod kind;
 mod model;
+mod operator;
+mod periodic;
 mod repair;
 mod restart;
 mod rules;

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::semantics::{Data, Key, Promise, Refusal, Slot};
+use super::semantics::{Data, Key, Promise, Refusal, Slot, is_expired};
 use crate::clock::ClockOffset;
 use crate::model::{Record, Revision};
 
@@ -72,6 +72,17 @@ impl Model {
         }
         self.acknowledge_up_to(revision);
         (self.issued, self.last_rollback) = (self.issued.max(revision), revision);
+    }
+
+    /// Forgets what has expired by `from_ms`, as the store's time goes back to `to_ms`.
+    pub fn set_time_back(&mut self, from_ms: u64, to_ms: u64) {
+        let trees = self.snapshots.values_mut().map(|frozen| &mut frozen.data).chain([&mut self.data]);
+        for slot in trees.flat_map(|data| data.values_mut()) {
+            slot.record.take_if(|record| is_expired(record, from_ms));
+        }
+        self.tokens.retain(|_, known| known.until_ms >= from_ms);
+        self.commits.iter_mut().for_each(|commit| commit.time_ms = commit.time_ms.min(to_ms));
+        self.promised.time_ms = self.promised.time_ms.min(to_ms);
     }
 
     /// Takes back the commits that a crash has lost.

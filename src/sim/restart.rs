@@ -4,8 +4,9 @@ use std::rc::Rc;
 
 use super::disk::{Mishap, SimDisk};
 use super::harsh;
+use super::operator::Doubt;
 use super::workload::{options, pick};
-use super::world::{Doubt, Process, World, trace};
+use super::world::{Process, World, trace};
 use crate::admin::validate_disk;
 use crate::model::{ErrorKind, Fault, Revision};
 use crate::storage::Storage;
@@ -25,12 +26,13 @@ impl World {
             if self.steps_taken >= self.script.steps {
                 return;
             }
-            match self.harsh {
-                Some(_) => self.arm(300, false),
-                None => self.arm(60, true),
-            }
+            self.arm(self.kind.calls_at_risk(), self.kind.has_damage());
             self.live(&mut process);
+            let resets_clock = self.prepare_clock_reset(&mut process);
             self.stop(process);
+            if resets_clock && !self.is_damaged() {
+                self.reset_clock();
+            }
         }
     }
 
@@ -91,7 +93,7 @@ impl World {
         }
         self.disk.platter().armed = None;
         let may_be_torn = self.disk.platter().failed;
-        if !self.is_damaged() && !may_be_torn && self.harsh.is_none() && self.rng.u8(..50) == 0 {
+        if !self.is_damaged() && !may_be_torn && self.kind.has_damage() && self.rng.u8(..50) == 0 {
             let version = process.engine.storage.version();
             let used = (0..self.header.shape.pages()).filter(|&page| version.bitmap.used.contains(page));
             let (any, superblock) = (pick(&mut self.rng, &used.collect::<Vec<_>>()), &version.superblock);
@@ -122,7 +124,7 @@ impl World {
             if self.rng.u8(..5) < 2 {
                 self.arm(12, false);
             }
-            let mut options = options(&mut self.rng, &self.header);
+            let mut options = options(&mut self.rng, &self.header, self.uses_snapshots);
             if self.harsh.is_some() {
                 options = harsh::adapt(&mut self.rng, options);
             }
@@ -133,6 +135,7 @@ impl World {
                     return Some(Process {
                         engine,
                         upkeep: Upkeep::default(),
+                        schedule: Default::default(),
                         views: vec![],
                         replies: vec![],
                     });
@@ -153,12 +156,15 @@ impl World {
         let (last, version) = (storage.last_revision(), storage.version());
         trace!(self, "recovered at {last}: {:?}", version.superblock);
         let has_snapshot = |name| version.snapshot(name).is_ok();
-        let happened = |doubt: &Doubt| match doubt {
-            Doubt::Created(name, _) => has_snapshot(name),
-            Doubt::Dropped(name) => !has_snapshot(name),
-            Doubt::RolledBack(_, revision) => version.superblock.revision_floor == *revision,
-        };
-        self.doubt.take().filter(happened).into_iter().for_each(|change| self.confirm(change));
+        let happened = self.doubt.take().and_then(|doubt| match doubt {
+            Doubt::Created(name, _) => has_snapshot(name).then_some(doubt),
+            Doubt::TookPeriodic(frozen) => self.name_periodic(&storage, frozen),
+            Doubt::Dropped(name) => (!has_snapshot(name)).then_some(doubt),
+            Doubt::RolledBack(_, revision) => {
+                (version.superblock.revision_floor == revision).then_some(doubt)
+            }
+        });
+        happened.into_iter().for_each(|change| self.confirm(change));
         assert!(version.snapshots.iter().map(|(name, _)| name).eq(self.model.snapshots.keys()), "snapshots");
 
         // Recovery skips revisions by the same amount each time, so the rest tells which prefix it kept.

@@ -1,22 +1,22 @@
 //! The simulator's entry points.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::disk::Mishap;
 use super::harsh;
+use super::kind::Kind;
 use super::world::{Script, World};
 use crate::probe::{Planted, Rare};
 
-const STEPS: u32 = 600;
-/// A short run goes on, up to this, until it has taken every rare path.
-const CUTS_FOR_RARE_PATHS: u64 = 30_000;
+/// A short run takes the first number of seeds, and goes on, up to the second, until it has taken every rare path.
+const SHORT_RUN_SEEDS: [u64; 2] = [240, 1500];
+const REPORT_EVERY: Duration = Duration::from_secs(20);
 const HARSH_RUNS: u64 = 60;
 const MOST_FAILURES: u32 = 20;
 
 fn script(seed: u64) -> Script {
-    let steps = if harsh::is_selected_by(seed) { harsh::STEPS } else { STEPS };
-    Script { seed, steps, only: None, traced: false }
+    Script { seed, steps: Kind::of(seed).steps(), only: None, traced: false }
 }
 
 /// `None` if the run failed.
@@ -34,41 +34,53 @@ fn number_from(variable: &str) -> Option<u64> {
     Some(std::env::var(variable).ok()?.parse().unwrap_or_else(|_| panic!("{variable} must be a number")))
 }
 
-fn run_seeds(first_seed: u64, wanted_cuts: u64) {
-    let (started, mut cuts, mut seed, mut failures) = (Instant::now(), 0, first_seed, 0);
-    let missed = || Rare::ALL.iter().filter(|path| path.times() == 0).collect::<Vec<_>>();
-    while (cuts < wanted_cuts || cuts < CUTS_FOR_RARE_PATHS && !missed().is_empty())
-        && failures < MOST_FAILURES
-    {
+fn missed_paths() -> Vec<Rare> {
+    Rare::ALL.iter().copied().filter(|path| path.times() == 0).collect()
+}
+
+/// Runs one seed after another until `is_done`, which is given the next seed and the power cuts so far.
+fn run_seeds(first_seed: u64, is_done: impl Fn(u64, u64) -> bool) {
+    let (started, mut reported) = (Instant::now(), Instant::now());
+    let (mut cuts, mut seed, mut failures) = (Kind::ALL.map(|_| 0), first_seed, 0);
+    loop {
+        let total = cuts.iter().sum();
+        let ends = is_done(seed, total) || failures == MOST_FAILURES;
+        if ends || reported.elapsed() >= REPORT_EVERY {
+            let ([ordinary, brisk, harsh], took) = (cuts, started.elapsed());
+            println!(
+                "{total} power cuts ({ordinary} ordinary, {brisk} brisk, {harsh} harsh) in {took:.0?}, \
+                 {failures} seeds failed, next seed {seed}"
+            );
+            reported = Instant::now();
+        }
+        if ends {
+            break;
+        }
         match try_run(script(seed)) {
-            Some(world) => cuts += world.disk.platter().cuts,
+            Some(world) => cuts[world.kind as usize] += world.disk.platter().cuts,
             None => {
                 say_how_to_replay(seed);
                 failures += 1;
             }
         }
         seed += 1 + u64::from(harsh::is_selected_by(seed + 1));
-        if seed % 200 == 0 || cuts >= wanted_cuts {
-            println!(
-                "{cuts} power cuts in {:.0?}, seeds {first_seed}..{seed}, {failures} failed",
-                started.elapsed()
-            );
-        }
     }
     assert_eq!(failures, 0, "some seeds failed");
     Rare::ALL.iter().for_each(|path| println!("{:>10} {path:?}", path.times()));
-    assert!(missed().is_empty(), "these paths were never taken: {:?}", missed());
+    assert_eq!(missed_paths(), [], "these paths were never taken");
 }
 
 #[test]
 fn power_cuts_lose_nothing_acknowledged() {
-    run_seeds(0, 5000);
+    let [least, most] = SHORT_RUN_SEEDS;
+    run_seeds(0, |seed, _| seed >= most || seed >= least && missed_paths().is_empty());
 }
 
 #[test]
 #[ignore = "runs for as long as asked"]
 fn long() {
-    run_seeds(number_from("JUBE_SIM_SEED").unwrap_or(0), number_from("JUBE_SIM_CUTS").unwrap_or(1_000_000));
+    let wanted = number_from("JUBE_SIM_CUTS").unwrap_or(1_000_000);
+    run_seeds(number_from("JUBE_SIM_SEED").unwrap_or(0), |_, cuts| cuts >= wanted);
 }
 
 #[test]

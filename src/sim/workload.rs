@@ -47,12 +47,15 @@ pub fn tiny_file(rng: &mut Rng, roomy: bool) -> Header {
     Header::plan(&layout, identity).unwrap()
 }
 
-pub fn options(rng: &mut Rng, header: &Header) -> Options {
+pub fn options(rng: &mut Rng, header: &Header, uses_snapshots: bool) -> Options {
+    let is_periodic = uses_snapshots && rng.u8(..3) == 0;
     let mut millis = |choices| Duration::from_millis(pick(rng, choices));
     Options {
         checkpoint_interval: millis(&[500, 60_000, 60_000]),
         sweep_interval: millis(&[1, 300, 60_000]),
         retry_window: millis(&[200, 600_000]),
+        snapshot_interval: is_periodic.then(|| millis(&[1000, 1000, 2500])),
+        snapshots_kept: rng.u32(1..=3),
         checkpoint_ring_percent: pick(rng, &[20, 50, 90]),
         memory_limit: pick(rng, &[64 << 10, 256 << 10, 256 << 10, 4 << 20]),
         max_size: (rng.u8(..40) == 0).then(|| header.offset(header.shape.pages()) * 3 / 2),
@@ -84,6 +87,15 @@ impl Workload {
         let value_sizes = [(); 4].map(|()| pick(&mut rng, &[8, 8, 70, 300, 2100, 2100, 9000, 45_000]));
         let expiring_percent = pick(&mut rng, &[0, 5, 30, 80]);
         Self { rng, keys, mood: Mood::Mixed, value_sizes, expiring_percent, focus: 0 }
+    }
+
+    /// A few dozen keys at most, and mostly small values.
+    pub fn light(rng: Rng) -> Self {
+        let mut workload = Self::new(rng);
+        let stride = workload.keys.len().div_ceil(pick(&mut workload.rng, &[6, 16, 40]));
+        workload.keys = workload.keys.into_iter().step_by(stride).collect();
+        workload.value_sizes = [8, 70, 300, pick(&mut workload.rng, &[300, 2100, 5000])];
+        workload
     }
 
     /// Few keys, and none that expires.

@@ -8,7 +8,10 @@ use fastrand::Rng;
 use super::clock::SimClock;
 use super::disk::{Mishap, SimDisk};
 use super::harsh::{self, Harsh};
+use super::kind::Kind;
 use super::model::{Frozen, Model};
+use super::operator::Doubt;
+use super::periodic::Schedule;
 use super::semantics::Promise;
 use super::watcher::Watcher;
 use super::workload::{Mood, Workload, pick, tiny_file};
@@ -17,8 +20,6 @@ use crate::format::Header;
 use crate::model::{Error, ErrorKind, Request, Result, Revision};
 use crate::storage::Intent;
 use crate::txn::{Engine, Ticket, Upkeep, View};
-
-const SNAPSHOT_NAMES: [&str; 3] = ["a", "b", "c"];
 
 /// Prints what happens, when a seed is replayed.
 macro_rules! trace {
@@ -39,16 +40,10 @@ pub struct Script {
     pub traced: bool,
 }
 
-/// A change to the superblock that was under way when the store stopped.
-pub enum Doubt {
-    Created(&'static str, Frozen),
-    Dropped(&'static str),
-    RolledBack(&'static str, Revision),
-}
-
 /// What lasts from one process to the next.
 pub struct World {
     pub script: Script,
+    pub kind: Kind,
     pub rng: Rng,
     pub header: Header,
     pub disk: Arc<SimDisk>,
@@ -82,6 +77,7 @@ pub struct World {
 pub struct Process {
     pub engine: Rc<Engine>,
     pub upkeep: Upkeep,
+    pub schedule: Schedule,
     pub views: Vec<(View, Frozen)>,
     /// Durable replies that have not left yet.
     pub replies: Vec<(Ticket, Promise)>,
@@ -91,14 +87,20 @@ impl World {
     pub fn new(script: Script) -> Self {
         let mut rng = Rng::with_seed(script.seed);
         let scatters = rng.bool();
-        let is_harsh = harsh::is_selected_by(script.seed);
+        let kind = Kind::of(script.seed);
+        let is_harsh = kind == Kind::Harsh;
         let header = if is_harsh { harsh::file(&mut rng) } else { tiny_file(&mut rng, scatters) };
         let mut world = Self {
             script,
+            kind,
             header,
             disk: Arc::new(SimDisk::new(rng.u64(..), header.page_size)),
             clock: Arc::default(),
-            workload: Workload::new(rng.fork()),
+            workload: if kind == Kind::Brisk {
+                Workload::light(rng.fork())
+            } else {
+                Workload::new(rng.fork())
+            },
             harsh: None,
             model: Model::default(),
             watchers: Vec::new(),
@@ -125,7 +127,7 @@ impl World {
 
     /// Takes steps until the process is to end.
     pub fn live(&mut self, process: &mut Process) {
-        let mut lifetime = pick(&mut self.rng, &[1, 5, 10, 20, 40, 150]);
+        let mut lifetime = pick(&mut self.rng, self.kind.lifetimes());
         while lifetime > 0 && self.steps_taken < self.script.steps && !self.disk.platter().down {
             (lifetime, self.steps_taken) = (lifetime - 1, self.steps_taken + 1);
             if self.rng.u8(..60) == 0 {
@@ -139,7 +141,8 @@ impl World {
                 _ if self.press(process) => {}
                 _ if self.rng.u32(..self.admin_odds) == 0 => self.administer(process),
                 0..3 => self.checkpoint_beside_commits(process),
-                9 if self.harsh.is_none() => self.flood(process),
+                9 if self.kind == Kind::Ordinary => self.flood(process),
+                3..6 if process.engine.options().snapshot_interval.is_some() => self.await_snapshot(process),
                 3..9 => self.keep_up(process),
                 _ => self.client_step(process, false),
             }
@@ -217,11 +220,6 @@ impl World {
         self.settle(process);
     }
 
-    pub fn keep_up(&mut self, process: &mut Process) {
-        trace!(self, "upkeep");
-        self.excused(process.upkeep.step(&process.engine));
-    }
-
     /// Many writes in a row, which no mishap ends before they have filled the ring or the file.
     fn flood(&mut self, process: &mut Process) {
         let armed = self.disk.platter().armed.take_if(|_| self.script.only.is_none());
@@ -268,64 +266,6 @@ impl World {
         rare!(CutInCheckpoint if done.is_err() && self.disk.platter().down);
         if let (Some(_), Some(frozen)) = (self.excused(done), frozen) {
             process.views.extend(self.excused(checkpointer.into_view(None)).map(|view| (view, frozen)));
-        }
-    }
-
-    fn administer(&mut self, process: &mut Process) {
-        let storage = &process.engine.storage;
-        let (name, last) = (pick(&mut self.rng, &SNAPSHOT_NAMES), storage.last_revision());
-        let (exists, was_stopped) =
-            (self.model.snapshots.contains_key(name), storage.pager.device.failure().is_some());
-        let choice = self.rng.u8(..if self.uses_snapshots { 20 } else { 2 });
-        trace!(self, "administer {choice} {name}");
-        let (outcome, change) = match choice {
-            0 => {
-                let pages = storage.version().superblock.file_pages;
-                let more = if pages > 600 { 1 } else { pick(&mut self.rng, &[1, 1, 9, 9, 40, 250]) };
-                let outcome = storage.grow(self.header.offset(pages + more));
-                rare!(CutInGrowth if self.disk.platter().down);
-                (outcome, None)
-            }
-            1 => (storage.checkpoint().map(|revision| self.model.acknowledge_up_to(revision)), None),
-            2..6 if process.views.len() < 2 => {
-                let name = (exists && self.rng.bool()).then_some(name);
-                let frozen =
-                    name.map_or_else(|| self.model.freeze(last), |name| self.model.snapshots[name].clone());
-                (storage.pin(name).map(|view| process.views.push((view, frozen))), None)
-            }
-            2..9 => return drop(process.views.pop()),
-            _ if !exists => {
-                let outcome = storage.create_snapshot(name).map(|revision| assert_eq!(revision, last));
-                (outcome, Some(Doubt::Created(name, self.model.freeze(last))))
-            }
-            9..16 => (storage.drop_snapshot(name), Some(Doubt::Dropped(name))),
-            _ => {
-                let revision = Revision(last.0 + 1);
-                let outcome = storage.rollback(name).map(|given| assert_eq!(given, revision));
-                rare!(CutInRollback if self.disk.platter().down);
-                (outcome, Some(Doubt::RolledBack(name, revision)))
-            }
-        };
-        match outcome {
-            Ok(()) => change.into_iter().for_each(|change| self.confirm(change)),
-            Err(error) if error.kind() == ErrorKind::Full && matches!(change, Some(Doubt::Created(..))) => {}
-            Err(error) => {
-                self.excuse(&error);
-                if !was_stopped && storage.pager.device.failure().is_some() {
-                    self.doubt = change;
-                }
-            }
-        }
-    }
-
-    pub fn confirm(&mut self, change: Doubt) {
-        match change {
-            Doubt::Created(name, frozen) => {
-                self.model.acknowledge_up_to(frozen.revision);
-                self.model.snapshots.insert(name, frozen);
-            }
-            Doubt::Dropped(name) => drop(self.model.snapshots.remove(name)),
-            Doubt::RolledBack(name, revision) => self.model.roll_back(name, revision),
         }
     }
 }

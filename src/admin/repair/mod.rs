@@ -154,7 +154,7 @@ fn reset_clock(disk: Arc<dyn Disk>, clock: &dyn Clock, progress: &mut dyn FnMut(
     if inspection.walker.findings.count() > 0 {
         return Err(Error::corrupt("further damage came to light during the repair; run it again"));
     }
-    let expired = Damage::expired_by(old.time_ms);
+    let expired = Damage::expired_by(if planted!(ExpiredOutliveReset) { 0 } else { old.time_ms });
     // The offset stays, and with it every deadline, unless the store's clock cannot go back that far.
     let wall_ms = clock.wall_micros() / 1000;
     let time_ms = old.clock_offset.to_store(wall_ms);

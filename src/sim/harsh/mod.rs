@@ -15,7 +15,6 @@ use crate::txn::{Sweep, Sweeper};
 
 /// The last of every so many seeds makes a harsh run.
 const ONE_SEED_IN: u64 = 100;
-pub const STEPS: u32 = 100;
 /// Transactions after which a filling gives up, as it must where the file grows by itself.
 const MOST_FILLINGS: usize = 200;
 
