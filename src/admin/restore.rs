@@ -21,7 +21,7 @@ const REPORT_EVERY_KEYS: u64 = 1024;
 pub struct RestoreOptions {
     /// Its shape. Any size will do in which the data fits.
     pub layout: Layout,
-    /// Whether to replace a file that is there already.
+    /// Whether to replace a file that is there already. Its owner, mode and extended attributes are kept.
     pub overwrite: bool,
 }
 

@@ -8,12 +8,12 @@ use std::path::Path;
 
 use memmap2::{Advice, Mmap};
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use nix::libc::{O_DIRECT, O_DSYNC, O_NONBLOCK};
-use nix::sys::statvfs::fstatvfs;
 
-use super::Disk;
 use super::aligned::ALIGNMENT;
+use super::{Disk, allocation};
+use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, ReadMode, Result};
 use crate::sync::{Mutex, MutexGuard, RwLock, Unpoisoned};
 
@@ -79,6 +79,10 @@ impl FileDisk {
         }
     }
 
+    pub(super) fn file(&self) -> &File {
+        &self.file
+    }
+
     /// What has become of the file, if `path` is sure not to lead to it any more.
     pub(super) fn departure_from(&self, path: &Path) -> Option<&'static str> {
         let own = self.file.metadata().ok()?;
@@ -93,26 +97,15 @@ impl FileDisk {
         }
     }
 
-    fn extend_with(&self, len: u64, allocate: impl FnMut() -> io::Result<()>) -> io::Result<()> {
-        let before = self.len()?;
-        // Failing midway would fill the file system for a moment, to the harm of other programs.
-        if let Ok(space) = fstatvfs(&self.file)
-            && space.blocks() > 0
-            && space.blocks_free().saturating_mul(space.fragment_size()) < len.saturating_sub(before)
-        {
-            return Err(Errno::ENOSPC.into());
-        }
-        let outcome = match uninterrupted(allocate) {
-            Err(cause) if cause.kind() == io::ErrorKind::Unsupported => append_zeros(&self.file, before, len),
-            outcome => outcome,
-        };
-        if outcome.is_err() {
-            // If this fails too, the file looks as it does after an interrupted growth.
-            let _ = self.file.set_len(before);
-        } else if let (Some(current), Ok(longer)) = (&self.map, map(&self.file)) {
-            *current.write().unpoisoned() = longer;
-        }
-        outcome
+    /// Sets aside the space that a sparse copy lacks in its first `len` bytes.
+    pub fn fill_holes(&self, len: u64) -> Result<()> {
+        allocation::fill_holes(&self.file, len).map_err(|cause| {
+            let missing = Size(allocation::missing_bytes(&self.file, len));
+            let advice = "make room on its file system, or move it to another";
+            let message =
+                format!("cannot set aside the {missing} that this sparse copy lacks: {cause}; {advice}");
+            Error::new(ErrorKind::Io, message)
+        })
     }
 
     /// Locks the folio at `offset`, and cuts `bytes` off at its end.
@@ -169,7 +162,13 @@ impl Disk for FileDisk {
     }
 
     fn extend(&self, len: u64) -> io::Result<()> {
-        self.extend_with(len, || Ok(fallocate(&self.file, FallocateFlags::empty(), 0, len as i64)?))
+        allocation::extend(&self.file, len)?;
+        if let Some(current) = &self.map
+            && let Ok(longer) = map(&self.file)
+        {
+            *current.write().unpoisoned() = longer;
+        }
+        Ok(())
     }
 
     fn release(&self) {
@@ -234,48 +233,12 @@ fn is_aligned(offset: u64, bytes: &[u8]) -> bool {
     (offset as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(ALIGNMENT)
 }
 
-fn append_zeros(file: &File, from: u64, to: u64) -> io::Result<()> {
-    let zeros = vec![0; 1 << 20];
-    (from..to)
-        .step_by(zeros.len())
-        .try_for_each(|offset| file.write_all_at(&zeros[..zeros.len().min((to - offset) as usize)], offset))
-}
-
 /// A call that a signal interrupts has done nothing.
-fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+pub(super) fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     loop {
         match call() {
             Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
             outcome => return outcome,
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn without_fallocate_zeros_are_written() {
-        let disk = FileDisk::plain(tempfile::tempfile().unwrap());
-        disk.write(0, b"kept").unwrap();
-        let len = (3 << 20) + 4096;
-        disk.extend_with(len, || Err(Errno::EOPNOTSUPP.into())).unwrap();
-
-        let metadata = disk.file.metadata().unwrap();
-        assert_eq!(metadata.len(), len);
-        assert!(metadata.blocks() * 512 >= len, "the file is not sparse");
-        let mut start = [1; 6];
-        disk.read(0, &mut start).unwrap();
-        assert_eq!(&start, b"kept\0\0");
-    }
-
-    #[test]
-    fn running_out_of_room_midway_gives_the_space_back() {
-        let disk = FileDisk::plain(tempfile::tempfile().unwrap());
-        disk.extend(4096).unwrap();
-        let half_done = || disk.file.set_len(1 << 19).and(Err(Errno::ENOSPC.into()));
-        assert_eq!(disk.extend_with(1 << 20, half_done).unwrap_err().kind(), io::ErrorKind::StorageFull);
-        assert_eq!(disk.len().unwrap(), 4096);
     }
 }

@@ -1,6 +1,8 @@
 //! The only way to a store's file, so that a test can supply a disk of its own.
 
 mod aligned;
+mod allocation;
+mod attributes;
 #[cfg(any(feature = "server", feature = "cli"))]
 mod bus_error;
 mod careful;
@@ -18,7 +20,7 @@ pub use careful::Careful;
 pub use device::Device;
 pub use file::FileDisk;
 pub use guard::Guarded;
-pub use new_file::NewFile;
+pub use new_file::{EMPTY_FILE_ADVICE, NewFile};
 
 use crate::model::Error;
 

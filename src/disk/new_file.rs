@@ -3,7 +3,7 @@
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
@@ -11,11 +11,15 @@ use nix::fcntl::{AT_FDCWD, AtFlags, RenameFlags, renameat2};
 use nix::libc::O_TMPFILE;
 use nix::unistd::linkat;
 
-use super::FileDisk;
 use super::file::open_locked;
+use super::{FileDisk, attributes};
 use crate::model::{Error, ErrorKind, ReadMode, Result};
 
-/// A file, of mode 0600, that has no name until it is published. If the process ends first, nothing is
+/// What to do about an empty file where a store should be.
+pub const EMPTY_FILE_ADVICE: &str =
+    "remove it, so that the store can be made there; in a container, mount its folder and not the file";
+
+/// A file, of mode 0600 unless it replaces another, that has no name until it is published. If the process ends first, nothing is
 /// left; only on a file system without unnamed files does a kill leave a hidden `.jube-….tmp`.
 #[derive(Debug)]
 pub struct NewFile {
@@ -24,7 +28,7 @@ pub struct NewFile {
     overwrite: bool,
     /// A name of ours that is to be removed unless it gets published.
     temporary: Option<PathBuf>,
-    /// Keeps a server from opening a store that is about to be replaced.
+    /// The file whose place it takes. Its lock keeps a server from opening it meanwhile.
     replaced: Option<File>,
 }
 
@@ -46,12 +50,24 @@ impl NewFile {
             _ => return Err(exists(path)),
         };
         let mut file = Self::begin(path, overwrite)?;
+        if let Some(Err(cause)) = replaced.as_ref().map(|old| attributes::copy_owner(old, &file.file)) {
+            tracing::warn!("the new {path:?} cannot have the owner of the old: {cause}");
+        }
         file.replaced = replaced;
         Ok(file)
     }
 
-    /// As `create`, for a caller that has itself locked or ruled out whatever is at `path`.
-    pub(crate) fn begin(path: &Path, overwrite: bool) -> Result<Self> {
+    /// Begins the successor of the store at `path`, which the caller has open. It must get the same owner.
+    pub(crate) fn in_place_of(store: &FileDisk, path: &Path) -> Result<Self> {
+        let mut file = Self::begin(path, true)?;
+        let old =
+            store.file().try_clone().and_then(|old| attributes::copy_owner(&old, &file.file).map(|()| old));
+        file.replaced =
+            Some(old.map_err(|cause| Error::io("give the new file the owner of the old", &cause))?);
+        Ok(file)
+    }
+
+    fn begin(path: &Path, overwrite: bool) -> Result<Self> {
         // Replacing a symbolic link would leave the file that it names behind.
         let target = path.canonicalize().unwrap_or_else(|_| path.to_owned());
         let mut options = OpenOptions::new();
@@ -77,21 +93,25 @@ impl NewFile {
         FileDisk::writable(file, &path, read_mode)
     }
 
-    /// Gives it the owner and mode of the file that it is to replace.
-    pub(crate) fn take_after(&self, original: &fs::Metadata) -> Result<()> {
-        fchown(&self.file, Some(original.uid()), Some(original.gid()))
-            .and_then(|()| self.file.set_permissions(original.permissions()))
-            .map_err(|cause| Error::io("give the new file the owner and mode of the old", &cause))
+    /// Syncs the file and gives it its name. If it replaces another, it takes that one's mode, access list and
+    /// extended attributes.
+    pub fn publish(self) -> Result<()> {
+        self.publish_with(File::sync_all)
     }
 
-    /// Syncs the file and gives it its name.
-    pub fn publish(mut self) -> Result<()> {
-        self.file.sync_all().map_err(|cause| cannot_create(&self.target, &cause))?;
+    fn publish_with(mut self, mut sync: impl FnMut(&File) -> io::Result<()>) -> Result<()> {
+        if let Some(old) = &self.replaced {
+            attributes::copy_access(old, &self.file).map_err(|cause| {
+                Error::io("give the new file the mode and access list of the old", &cause)
+            })?;
+        }
+        sync(&self.file).map_err(|cause| cannot_create(&self.target, &cause))?;
         // An unnamed file cannot be linked over another, so it takes a passing name first.
         if self.overwrite && self.temporary.is_none() {
             let name = temporary_name(&self.target)?;
             self.link_as(&name).map_err(|cause| cannot_create(&self.target, &cause))?;
             self.temporary = Some(name);
+            sync(&self.file).map_err(|cause| cannot_create(&self.target, &cause))?;
         }
         let named = match &self.temporary {
             None => self.link_as(&self.target),
@@ -103,12 +123,14 @@ impl NewFile {
                 }
             }
         };
-        named.and_then(|()| File::open(directory(&self.target))?.sync_all()).map_err(|cause| {
-            match cause.kind() {
+        // Syncing the folder does not write the file's count of links, unless the file system has a journal.
+        named
+            .and_then(|()| sync(&self.file))
+            .and_then(|()| File::open(directory(&self.target))?.sync_all())
+            .map_err(|cause| match cause.kind() {
                 io::ErrorKind::AlreadyExists => exists(&self.target),
                 _ => cannot_create(&self.target, &cause),
-            }
-        })
+            })
     }
 
     fn link_as(&self, name: &Path) -> io::Result<()> {
@@ -150,9 +172,35 @@ fn temporary_name(target: &Path) -> Result<PathBuf> {
 }
 
 fn exists(path: &Path) -> Error {
-    Error::new(ErrorKind::AlreadyExists, format!("{} exists already", path.display()))
+    let mut message = format!("{} exists already", path.display());
+    if path.metadata().is_ok_and(|found| found.is_file() && found.size() == 0) {
+        message += &format!(", and is empty; {EMPTY_FILE_ADVICE}");
+    }
+    Error::new(ErrorKind::AlreadyExists, message)
 }
 
 fn cannot_create(path: &Path, cause: &io::Error) -> Error {
     Error::io(format_args!("create {}", path.display()), cause)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_is_synced_once_it_has_a_name_and_before_that_replaces_another() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        for overwrite in [false, true] {
+            let mut syncs = Vec::new();
+            let note = |file: &File| {
+                let own = file.metadata()?;
+                syncs.push((own.nlink(), path.metadata().is_ok_and(|found| found.ino() == own.ino())));
+                Ok(())
+            };
+            NewFile::create(&path, overwrite).unwrap().publish_with(note).unwrap();
+            assert_eq!(syncs.last(), Some(&(1, true)));
+            assert!(!overwrite || syncs.contains(&(1, false)), "{syncs:?}");
+        }
+    }
 }

@@ -11,7 +11,7 @@ mod snapshot;
 mod superblock;
 
 pub use header::{Header, Identity};
-pub use ownership::guarded;
+pub use ownership::open_for_writing;
 pub use reference::{Generation, PageId, Reference, Root};
 pub use regions::{FIXED_PAGES, MAX_FILE_BYTES, PageRange, RegionKind, Regions, default_ring_bytes};
 pub use snapshot::SnapshotRecord;

@@ -1,17 +1,23 @@
-//! Telling an open store's own superblocks from those that someone else has put in its file.
+//! Taking a file as a store's own, and telling its superblocks from those that someone else puts there.
 
 use std::path::Path;
 use std::sync::Arc;
 
 use super::{FIXED_PAGES, Front, Header, Superblock};
-use crate::disk::{Device, FileDisk, Guarded};
-use crate::model::{Error, Result};
+use crate::disk::{Device, Disk, FileDisk, Guarded};
+use crate::model::{Error, Options, Result};
 
-/// The store on `disk`, which was opened at `path`, guarded as it is now.
-pub fn guarded(disk: Arc<FileDisk>, path: &Path) -> Result<Guarded> {
+/// Opens a store's file for writing, with all of its space set aside, and guarded unless `options` say not to.
+pub fn open_for_writing(path: &Path, options: &Options) -> Result<Arc<dyn Disk>> {
+    let disk = Arc::new(FileDisk::open(path, options.read_mode)?);
     let superblock = Front::read(&Device::new(disk.clone()))?.superblock;
-    Guarded::new(disk, path, superblock.file_bytes(), superblock.header.offset(FIXED_PAGES), is_foreign)
-        .map_err(|cause| Error::io("read the superblocks", &cause))
+    let (len, front_bytes) = (superblock.file_bytes(), superblock.header.offset(FIXED_PAGES));
+    disk.fill_holes(len)?;
+    if !options.guard_file {
+        return Ok(disk);
+    }
+    let guarded = Guarded::new(disk, path, len, front_bytes, is_foreign);
+    Ok(Arc::new(guarded.map_err(|cause| Error::io("read the superblocks", &cause))?))
 }
 
 /// Damage is not foreign. Nor is one earlier superblock beside a present one, which a lost write leaves.

@@ -8,7 +8,7 @@ use super::header::PAGE_SIZES;
 use super::regions::MIN_RING_PAGES;
 use super::{FIXED_PAGES, Generation, Header, MAX_FILE_BYTES, PageId, PageRange, Regions, Root, checksum};
 use crate::clock::ClockOffset;
-use crate::disk::{Aligned, Device};
+use crate::disk::{Aligned, Device, EMPTY_FILE_ADVICE};
 use crate::generated::disk;
 use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, Result, Revision};
@@ -222,6 +222,10 @@ impl Front {
     /// Never writes. Refuses a file that is foreign, truncated, newer, or has no sound superblock.
     pub fn read(device: &Device) -> Result<Self> {
         let file_bytes = device.len()?;
+        if file_bytes == 0 {
+            let message = format!("not a Jube store: the file is empty; {EMPTY_FILE_ADVICE}");
+            return Err(Error::new(ErrorKind::NotAStore, message));
+        }
         let mut front = vec![0; file_bytes.min(FIXED_PAGES * PAGE_SIZES[2] as u64) as usize];
         device.read_unmapped(0, &mut front)?;
         let page = |size: usize, slot: usize| front.get(slot * size..(slot + 1) * size).unwrap_or_default();

@@ -11,8 +11,8 @@ use backend::Local;
 
 use crate::clock::{Clock, SystemClock};
 use crate::db::Db;
-use crate::disk::{Disk, FileDisk, NewFile};
-use crate::format::{Header, Identity, guarded};
+use crate::disk::NewFile;
+use crate::format::{Header, Identity, open_for_writing};
 use crate::model::{ErrorKind, Layout, Options, ReadMode, Result, check_layout, check_options};
 use crate::storage::{Storage, recovery};
 use crate::txn::Engine;
@@ -52,11 +52,7 @@ impl Store {
                 if error.kind() == ErrorKind::AlreadyExists { Ok(()) } else { Err(error) }
             })?;
         }
-        let open = || {
-            let file = Arc::new(FileDisk::open(path, options.read_mode)?);
-            let disk: Arc<dyn Disk> = if options.guard_file { Arc::new(guarded(file, path)?) } else { file };
-            Storage::open(disk, Arc::new(SystemClock), options.clone())
-        };
+        let open = || Storage::open(open_for_writing(path, options)?, Arc::new(SystemClock), options.clone());
         let storage = open().map_err(|error| error.about(path.display()))?;
         let local = Arc::new(Local::start(Engine::new(storage))?);
         Ok(Self { db: Db::new(local.clone()), local })

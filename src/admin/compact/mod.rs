@@ -37,8 +37,8 @@ pub struct CompactOptions {
 /// Rewrites the store at `path` into well-filled pages. It needs room for a second file beside it, and after
 /// any failure the store holds what it did.
 ///
-/// Revisions, snapshots, retry tokens, the clock, and the file's owner and mode are kept. A watch cannot
-/// resume from before the last revision. `progress` counts keys, those of snapshots too.
+/// Revisions, snapshots, retry tokens, the clock, and the file's owner, mode, access list and extended
+/// attributes are kept. A watch cannot resume from before the last revision. `progress` counts keys, those of snapshots too.
 pub fn compact(
     path: impl AsRef<Path>,
     options: &CompactOptions,
@@ -91,8 +91,7 @@ fn replace(path: &Path, options: &CompactOptions, progress: &mut dyn FnMut(u64, 
         clock_offset: old.clock_offset,
         ..shape
     };
-    let file = NewFile::begin(path, true)?;
-    file.take_after(&original)?;
+    let file = NewFile::in_place_of(&disk, path)?;
     fill_store(&file, blank, &layout, |new, filling| {
         copy_store(Files { old: &pager, new }, old, filling, progress)
     })

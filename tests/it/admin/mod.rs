@@ -8,6 +8,7 @@ mod damaged_pages;
 mod fixtures;
 mod full;
 mod moved_files;
+mod new_files;
 mod pages;
 mod random_damage;
 mod refusals;
