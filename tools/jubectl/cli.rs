@@ -1,15 +1,18 @@
 //! The command line as a whole. Each command's own arguments and help are beside its code.
 
 use std::io::Write;
+use std::process;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{
-    backup, bench, create, export, import, info, inspect, keys, maintain, scan, shell, snapshot, txn, watch,
+    backup, bench, create, export, import, info, inspect, keys, maintain, read, scan, shell, snapshot, txn,
+    watch,
 };
-use crate::failure::Result;
+use crate::failure::{Exit, Result};
+use crate::script::redis_habits::{self, Prompt};
 use crate::target::Target;
-use crate::terminal::Output;
+use crate::terminal::{self, Output};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -38,15 +41,18 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    Get(keys::Get),
+    Get(read::Get),
     Set(keys::Set),
     Del(keys::Del),
     Add(keys::Add),
     Expire(keys::Expire),
+    Ttl(read::Ttl),
     Scan(scan::Scan),
+    Count(scan::Count),
     Txn(txn::Txn),
     Watch(watch::Watch),
     Shell(shell::Shell),
+    Ping(read::Ping),
     Info(info::Info),
     Checkpoint(maintain::Checkpoint),
     Grow(maintain::Grow),
@@ -81,13 +87,20 @@ impl Cli {
             .any(|word| matches!(word.as_encoded_bytes(), [b'-', next, ..] if *next != b'-'));
         let command = Self::command().mut_subcommands(|command| {
             command.mut_args(|arg| match arg.get_id().as_str() {
-                "key" | "value" | "delta" | "prefix" | "from" | "to" => {
+                "key" | "value" | "delta" | "prefix" | "prefix_option" | "from" | "to" => {
                     arg.allow_hyphen_values(has_dashed_word)
                 }
                 _ => arg,
             })
         });
-        Self::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())
+        let parsed = command.try_get_matches().and_then(|matches| Self::from_arg_matches(&matches));
+        parsed.unwrap_or_else(|error| match as_in_redis().filter(|_| error.use_stderr()) {
+            Some(advice) => {
+                terminal::warn(advice);
+                process::exit(Exit::Usage as i32)
+            }
+            None => error.exit(),
+        })
     }
 
     pub fn run(self, out: &mut Output) -> Result {
@@ -99,10 +112,13 @@ impl Cli {
             Command::Del(command) => command.run(target, out),
             Command::Add(command) => command.run(target, out),
             Command::Expire(command) => command.run(target, out),
+            Command::Ttl(command) => command.run(target, out),
             Command::Scan(command) => command.run(target, out),
+            Command::Count(command) => command.run(target, out),
             Command::Txn(command) => command.run(target, out),
             Command::Watch(command) => command.run(target, out),
             Command::Shell(command) => command.run(target, out),
+            Command::Ping(command) => command.run(target, out),
             Command::Info(command) => command.run(target, out),
             Command::Checkpoint(command) => command.run(target, out),
             Command::Grow(command) => command.run(target, out),
@@ -124,6 +140,31 @@ impl Cli {
                 Ok(out.write_all(&script)?)
             }
         }
+    }
+}
+
+/// A better explanation of wrong usage, if the arguments are a command of Redis.
+fn as_in_redis() -> Option<String> {
+    let (cli, mut words) = (Cli::command(), Vec::new());
+    let mut arguments = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned());
+    while let Some(word) = arguments.next() {
+        let name = word.strip_prefix("--").and_then(|option| option.split('=').next());
+        match cli.get_arguments().find(|global| name.is_some() && global.get_long() == name) {
+            Some(global) if global.get_action().takes_values() && !word.contains('=') => {
+                drop(arguments.next())
+            }
+            Some(_) => {}
+            None => words.push(word),
+        }
+    }
+    let words: Vec<_> = words.iter().map(String::as_str).collect();
+    let lowercase = words.first()?.to_lowercase();
+    match redis_habits::instead_of(&words, Prompt::CommandLine) {
+        Some(instead) => Some(format!("this is Redis's way, and Jube has its own; {instead}")),
+        None if lowercase != words[0] && cli.find_subcommand(&lowercase).is_some() => {
+            Some(format!("commands are in lower case; write: jubectl {lowercase} …"))
+        }
+        None => None,
     }
 }
 

@@ -1,10 +1,11 @@
 //! `jubectl`, the command line of Jube. Data goes to standard output and messages to standard error.
 //!
 //! Imports point down this list: `cli`, `commands`, `script` and `exchange`, `target`, `input`,
-//! `json`, `terminal`, `failure`.
+//! `compression`, `json`, `terminal`, `failure`.
 
 mod cli;
 mod commands;
+mod compression;
 mod exchange;
 mod failure;
 mod input;

@@ -66,6 +66,11 @@ impl Target {
         self.file.is_some()
     }
 
+    /// How long to wait for a server's answer.
+    pub fn timeout(&self) -> Duration {
+        self.timeout.unwrap_or(ClientOptions::default().timeout)
+    }
+
     /// The file or the address, for people.
     pub fn name(&self) -> String {
         self.file.as_ref().map_or_else(|| self.addr(), |file| file.display().to_string())
@@ -91,7 +96,7 @@ impl Target {
         options.access_token = self.access_token()?;
         options.tls = self.tls || self.tls_ca.is_some();
         options.tls_ca = self.tls_ca.clone();
-        options.timeout = self.timeout.unwrap_or(options.timeout);
+        options.timeout = self.timeout();
         Ok(Client::connect_with(&self.addr(), &options)?)
     }
 
@@ -115,6 +120,6 @@ impl Target {
 }
 
 /// An empty variable counts as unset.
-fn variable(name: &str) -> Option<String> {
+pub fn variable(name: &str) -> Option<String> {
     Some(env::var_os(name)?.to_string_lossy().trim().to_owned()).filter(|value| !value.is_empty())
 }

@@ -94,7 +94,6 @@ fn a_mistake_is_refused_with_its_line_and_cause() {
         (table("b,*,bytes"), "Base64"),
         (table("b,1,,-1"), "flags"),
         (table("b,1,,,1798000000"), "in milliseconds"),
-        (json(r#"{"key":"b","value":1.5}"#), "not a whole number"),
         (json(r#"{"key":"b","value":null}"#), "\"value\" is null"),
         (json(r#"{"key":"b","value":"\ud800"}"#), "surrogate"),
         (json(r#"{"key":"b","value":1,"value":2}"#), "given twice"),

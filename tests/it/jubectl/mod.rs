@@ -3,7 +3,11 @@
 mod backup;
 mod conventions;
 mod export;
+mod habits;
 mod import;
+mod import_json;
+mod import_redis;
+mod import_tables;
 mod keys;
 mod maintenance;
 mod scripts;

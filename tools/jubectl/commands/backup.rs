@@ -13,10 +13,10 @@ use crate::terminal::Output;
 #[command(after_help = "\
 Examples:
   jubectl backup monday.backup
-  jubectl backup - | zstd > monday.backup.zst
+  jubectl backup monday.backup.zst
   jubectl restore monday.backup new.jube")]
 pub struct Backup {
-    /// The file to make, or - for standard output
+    /// The file to make, or - for standard output. One that ends in .gz or .zst is compressed
     out: PathBuf,
     #[command(flatten)]
     source: SnapshotArg,

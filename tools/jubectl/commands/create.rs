@@ -10,7 +10,7 @@ use jube::{ErrorKind, Layout, Store, human};
 use serde_json::json;
 
 use super::destination;
-use crate::failure::{Failure, Result};
+use crate::failure::{Exit, Failure, Result};
 use crate::input::Input;
 use crate::target::Target;
 use crate::terminal::{Output, Progress, words};
@@ -106,7 +106,7 @@ A backup that is cut short or damaged is refused, and leaves no file.
 
 Examples:
   jubectl restore monday.backup data.jube
-  zstdcat monday.backup.zst | jubectl restore - data.jube --size 20GiB")]
+  jubectl restore monday.backup.zst data.jube --size 20GiB")]
 pub struct Restore {
     /// The backup, or - for standard input
     backup: PathBuf,
@@ -125,7 +125,8 @@ impl Restore {
         let mut options = RestoreOptions::default();
         options.layout = self.layout.layout()?;
         options.overwrite = self.force;
-        let Input { name, file } = Input::open(&self.backup)?;
+        let input = Input::open(&self.backup)?;
+        let Input { name, file } = &input;
         let identity = |found: Metadata| (found.dev(), found.ino());
         if let (Ok(backup), Ok(store)) = (file.metadata().map(identity), path.metadata().map(identity))
             && backup == store
@@ -138,10 +139,11 @@ impl Restore {
         if file.is_terminal() {
             return Err(Failure::usage("a backup cannot be typed; name its file, or send it through a pipe"));
         }
-        let restored = Progress::during("Restoring", |progress| {
-            admin::restore(BufReader::new(file), path, &options, progress)
-        });
+        let mut backup = BufReader::new(input.unpacked()?);
+        let restored =
+            Progress::during("Restoring", |progress| admin::restore(&mut backup, path, &options, progress));
         let keys = restored.map_err(|error| match error.kind() {
+            _ if backup.get_ref().is_damaged() => Failure::new(Exit::Damage, error.to_string()).about(name),
             ErrorKind::AlreadyExists => destination::exists(path),
             ErrorKind::Corrupt | ErrorKind::NotAStore => Failure::from(error).about(name),
             ErrorKind::Full => Failure::from(error).and("The new store's size is set with --size."),

@@ -8,19 +8,24 @@ use jube::admin::{self, NewFile};
 use jube::{ErrorKind, Snapshot};
 use serde_json::json;
 
+use crate::compression::Compression;
 use crate::failure::{Exit, Failure, Result};
-use crate::terminal::{Output, Progress, words};
+use crate::terminal::{self, Output, Progress, words};
 
-pub enum Destination {
+pub struct Destination {
+    sink: Sink,
+    compression: Option<Compression>,
+}
+
+enum Sink {
     StandardOutput,
     /// A pipe or a device, which is written to and not replaced.
     Stream(File),
     File(NewFile),
 }
 
-impl Destination {
-    /// `-` is standard output.
-    pub fn open(path: &Path, force: bool) -> Result<Self> {
+impl Sink {
+    fn open(path: &Path, force: bool) -> Result<Self> {
         let name = path.display();
         match fs::metadata(path) {
             _ if path == "-" || path == "/dev/stdout" => Ok(Self::StandardOutput),
@@ -36,9 +41,20 @@ impl Destination {
             _ => Ok(Self::File(NewFile::create(path, force)?)),
         }
     }
+}
+
+impl Destination {
+    /// `-` is standard output. A name that ends in `.gz` or `.zst` asks for compression.
+    pub fn open(path: &Path, force: bool) -> Result<Self> {
+        let sink = Sink::open(path, force)?;
+        if path.extension().is_some_and(|ending| ["xz", "bz2", "lz4", "zip"].iter().any(|it| ending == *it)) {
+            terminal::warn(format_args!("{} will not be compressed; only .gz and .zst are", path.display()));
+        }
+        Ok(Self { sink, compression: Compression::from_extension(path) })
+    }
 
     pub fn is_standard_output(&self) -> bool {
-        matches!(self, Self::StandardOutput)
+        matches!(self.sink, Sink::StandardOutput)
     }
 
     /// Has `write` copy a snapshot here and count its keys, and reports the result.
@@ -51,18 +67,22 @@ impl Destination {
         let on_screen = self.is_standard_output() && out.is_terminal();
         let progress = if on_screen { Progress::hidden() } else { Progress::start("Copying") };
         let snapshot = snapshot()?;
-        let sink: &mut dyn Write = match &mut self {
-            Self::StandardOutput => out,
-            Self::Stream(stream) => stream,
-            Self::File(file) => file,
+        let sink: &mut dyn Write = match &mut self.sink {
+            Sink::StandardOutput => out,
+            Sink::Stream(stream) => stream,
+            Sink::File(file) => file,
         };
-        let (keys, revision) = (write(&snapshot, sink, &progress)?, snapshot.revision());
+        let keys = match self.compression {
+            Some(compression) => compression.pack(sink, |sink| write(&snapshot, sink, &progress))?,
+            None => write(&snapshot, sink, &progress)?,
+        };
         sink.flush()?;
-        match self {
-            Self::StandardOutput => return Ok(()),
-            Self::Stream(_) => {}
-            Self::File(file) => file.publish()?,
+        match self.sink {
+            Sink::StandardOutput => return Ok(()),
+            Sink::Stream(_) => {}
+            Sink::File(file) => file.publish()?,
         }
+        let revision = snapshot.revision();
         drop(progress);
         let remark = format_args!("Copied {}, as of revision {revision}.", words::count(keys, "key"));
         out.done(&json!({ "keys": keys, "revision": revision }), remark)

@@ -1,5 +1,7 @@
 //! `export`: writes one snapshot's keys as JSON Lines, CSV or TSV.
 
+use std::borrow::Cow;
+use std::ffi::OsStr;
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -9,8 +11,9 @@ use super::destination::Destination;
 use super::options::{Bounds, SnapshotArg};
 use crate::exchange::{Format, Writer};
 use crate::failure::{Failure, Result};
+use crate::script;
 use crate::target::Target;
-use crate::terminal::{Output, Progress};
+use crate::terminal::{self, Output, Progress, escape};
 
 const KEYS_PER_REPORT: u64 = 4096;
 
@@ -19,10 +22,11 @@ const KEYS_PER_REPORT: u64 = 4096;
 #[command(after_help = "\
 Examples:
   jubectl export > all.jsonl
+  jubectl export all.csv.gz
   jubectl export orders.csv --prefix order: --bom
   jubectl export | jubectl --file copy.jube import -")]
 pub struct Export {
-    /// The file to make, or - for standard output
+    /// The file to make, or - for standard output. One that ends in .gz or .zst is compressed
     #[arg(default_value = "-")]
     out: PathBuf,
     /// What to write [default: as OUT ends, else jsonl]
@@ -46,6 +50,12 @@ pub struct Export {
 impl Export {
     pub fn run(self, target: &Target, out: &mut Output) -> Result {
         let destination = Destination::open(&self.out, self.force)?;
+        if let Some(prefix) = self.prefix_given_as_file() {
+            terminal::warn(format_args!(
+                "{} is taken as the name of a file; to choose keys, write: --prefix {prefix}",
+                self.out.display()
+            ));
+        }
         target.with(|db| {
             destination.copy(
                 || self.source.open(db),
@@ -53,6 +63,14 @@ impl Export {
                 |snapshot, sink, progress| self.write(snapshot, sink, progress),
             )
         })
+    }
+
+    /// `scan` takes a prefix where `export` takes a file.
+    fn prefix_given_as_file(&self) -> Option<Cow<'_, str>> {
+        let name = self.out.to_str().filter(|_| self.prefix.is_none())?;
+        let has_key_marks = name.ends_with([':', '*', '_', '.', '#', '|', '-']) || name.contains(':');
+        let is_prefix = has_key_marks && name != "-" && self.out.extension().is_none_or(OsStr::is_empty);
+        is_prefix.then(|| escape::word(name.trim_end_matches('*')))
     }
 
     fn write(&self, snapshot: &Snapshot, sink: &mut dyn Write, progress: &Progress) -> Result<u64> {
@@ -72,6 +90,7 @@ impl Export {
             writer.write(row).map_err(Failure::from)
         })?;
         writer.finish()?;
+        script::explain_if_empty(keys, self.prefix.as_deref());
         Ok(keys)
     }
 }

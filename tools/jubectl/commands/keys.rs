@@ -1,55 +1,20 @@
-//! `get`, `set`, `del`, `add` and `expire`: each is a transaction of one statement.
+//! `set`, `del`, `add` and `expire`: each is one transaction.
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Read, Write};
 use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
 
-use jube::{KeyRange, Reply, Txn, Value};
+use jube::{ErrorKind, KeyRange, Reply, Txn, Value};
 
-use super::options::SnapshotArg;
 use crate::failure::{Exit, Failure, Result};
-use crate::json::JsonRecord;
-use crate::script::{self, Committed, Outcome, Statement};
+use crate::script::{self, Committed, Condition, Outcome, Statement};
 use crate::target::Target;
-use crate::terminal::escape::{self, quoted};
-use crate::terminal::{self, Output};
+use crate::terminal::escape::quoted;
+use crate::terminal::{self, Output, words};
 
 /// No store takes a larger frame, whatever its settings.
 const MAX_VALUE_BYTES: u64 = 1 << 30;
-
-/// Print a key's value
-#[derive(clap::Args)]
-#[command(after_help = "\
-A pipe gets exactly the stored bytes. A terminal gets a newline too, and binary data escaped.
-
-Examples:
-  jubectl get greeting
-  jubectl get photo > photo.jpg
-  jubectl get lease --json          # with its type, revision and expiry")]
-pub struct Get {
-    /// The key to read
-    key: String,
-    #[command(flatten)]
-    source: SnapshotArg,
-}
-
-impl Get {
-    pub fn run(self, target: &Target, out: &mut Output) -> Result {
-        let reply = target.with(|db| Ok(db.run(self.source.txn().get(&self.key))?))?;
-        let record = reply.record(0).ok_or_else(|| absent(&self.key))?;
-        if out.wants_json() {
-            return out.json(&JsonRecord::new(&self.key, record.value, &record));
-        }
-        if !out.is_terminal() {
-            return out.value(record.value);
-        }
-        match escape::as_plain_text(record.value) {
-            Some(text) => Ok(writeln!(out, "{}", text.strip_suffix('\n').unwrap_or(text))?),
-            None => Ok(writeln!(out, "{}", escape::Literal(record.value))?),
-        }
-    }
-}
 
 /// Give a key a value
 #[derive(clap::Args)]
@@ -58,6 +23,7 @@ Examples:
   jubectl set greeting hello
   jubectl set stock 12 --int
   jubectl set session:42 ada --ttl 1h30m
+  jubectl set owner ada --nx        # exits with 1 if there is one already
   jubectl set photo < photo.jpg
   jubectl set -- flag --verbose     # after --, nothing is an option")]
 pub struct Set {
@@ -77,6 +43,12 @@ pub struct Set {
     /// Keep the key's present expiry, which is otherwise removed
     #[arg(long, conflicts_with = "ttl")]
     keep_ttl: bool,
+    /// Only if the key does not exist
+    #[arg(long)]
+    nx: bool,
+    /// Only if the key exists
+    #[arg(long, conflicts_with = "nx")]
+    xx: bool,
     /// 32 bits of your own, to keep beside the value
     #[arg(long, value_name = "N")]
     flags: Option<u32>,
@@ -97,7 +69,24 @@ impl Set {
             Value::String(String::from_utf8(bytes).map_err(|_| Failure::usage(problem))?)
         };
         let options = script::set_options(self.ttl, self.keep_ttl, self.flags);
-        commit(&Statement::Set(self.key, value, options), target, out).map(drop)
+        let statement = Statement::Set(self.key.clone(), value, options);
+        let (condition, otherwise) = match (self.nx, self.xx) {
+            (true, _) => (Condition::Absent, "exists already"),
+            (_, true) => (Condition::Exists, "does not exist"),
+            _ => return commit(&statement, target, out).map(drop),
+        };
+        let mut txn = Txn::new();
+        statement.append_to(Statement::Assert(self.key.clone(), condition).append_to(&mut txn));
+        let reply = target.with(|db| {
+            db.run(&txn).map_err(|error| match error.kind() {
+                ErrorKind::AssertFailed => Failure::new(
+                    Exit::No,
+                    format!("the key {} {otherwise}, so it was not set", quoted(&self.key)),
+                ),
+                _ => error.into(),
+            })
+        })?;
+        print_if_json(&reply, &Outcome::Nothing, out)
     }
 }
 
@@ -113,16 +102,20 @@ fn read_standard_input() -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Delete a key, or every key with a prefix
+/// Delete keys, or every key with a prefix
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   jubectl del greeting              # exits with 1 if there was no such key
+  jubectl del alice bob             # both in one transaction
   jubectl del --prefix session:     # prints how many keys it deleted")]
 pub struct Del {
     /// The key to delete
     #[arg(required_unless_present = "prefix")]
     key: Option<String>,
+    /// More keys
+    #[arg(value_name = "KEY")]
+    more: Vec<String>,
     /// Delete every key that begins with this, in one transaction
     #[arg(long, conflicts_with = "key")]
     prefix: Option<String>,
@@ -134,7 +127,7 @@ pub struct Del {
 impl Del {
     pub fn run(self, target: &Target, out: &mut Output) -> Result {
         if let Some(key) = self.key {
-            return commit_on_existing(&Statement::Del(key.clone()), &key, target, out);
+            return delete([vec![key], self.more].concat(), target, out);
         }
         let prefix = self.prefix.unwrap_or_default();
         if prefix.is_empty() {
@@ -143,6 +136,18 @@ impl Del {
         let reply = commit(&Statement::DelRange(KeyRange::prefix(prefix)), target, out)?;
         print_unless_json(reply.count(0), out)
     }
+}
+
+fn delete(mut keys: Vec<String>, target: &Target, out: &mut Output) -> Result {
+    keys.sort();
+    keys.dedup();
+    let mut txn = Txn::new();
+    for key in &keys {
+        txn.del(key);
+    }
+    let reply = target.with(|db| Ok(db.run(&txn)?))?;
+    print_if_json(&reply, &Outcome::Count((0..keys.len()).map(|op| reply.count(op)).sum()), out)?;
+    absent(keys.iter().enumerate().filter(|&(op, _)| reply.count(op) == 0).map(|(_, key)| key))
 }
 
 /// Add to an integer, and print the sum
@@ -184,27 +189,41 @@ type Lifetime = Option<Duration>;
 
 impl Expire {
     pub fn run(self, target: &Target, out: &mut Output) -> Result {
-        commit_on_existing(&Statement::Expire(self.key.clone(), self.ttl), &self.key, target, out)
+        let reply = commit(&Statement::Expire(self.key.clone(), self.ttl), target, out)?;
+        absent((reply.count(0) == 0).then_some(&self.key))
     }
 }
 
 /// Runs the statement, and prints its outcome if JSON is wanted.
 fn commit(statement: &Statement, target: &Target, out: &mut Output) -> Result<Reply> {
     let reply = target.with(|db| Ok(db.run(statement.append_to(&mut Txn::new()))?))?;
-    if out.wants_json() {
-        out.json(&Committed { revision: reply.revision(), outcome: &Outcome::of(statement, &reply, 0) })?;
-    }
+    statement.explain_if_empty(&reply, 0);
+    print_if_json(&reply, &Outcome::of(statement, &reply, 0), out)?;
     Ok(reply)
 }
 
-fn commit_on_existing(statement: &Statement, key: &str, target: &Target, out: &mut Output) -> Result {
-    if commit(statement, target, out)?.count(0) == 0 { Err(absent(key)) } else { Ok(()) }
+fn print_if_json(reply: &Reply, outcome: &Outcome<'_>, out: &mut Output) -> Result {
+    if out.wants_json() { out.json(&Committed { revision: reply.revision(), outcome }) } else { Ok(()) }
 }
 
 fn print_unless_json(number: impl std::fmt::Display, out: &mut Output) -> Result {
     if out.wants_json() { Ok(()) } else { Ok(writeln!(out, "{number}")?) }
 }
 
-fn absent(key: &str) -> Failure {
-    Failure::new(Exit::No, format!("there is no key {}", quoted(key)))
+/// Fails if there are any `keys`, which were found absent.
+pub fn absent<'a>(keys: impl IntoIterator<Item = &'a String>) -> Result {
+    let mut keys = keys.into_iter();
+    let Some(first) = keys.next() else { return Ok(()) };
+    let others = match keys.count() {
+        0 => String::new(),
+        others => format!(", nor {}", words::count(others as u64, "other")),
+    };
+    let failure = Failure::new(Exit::No, format!("there is no key {}{others}", quoted(first)));
+    match first.strip_suffix('*') {
+        Some(prefix) => {
+            Err(failure
+                .and(format_args!("A key is no pattern; scan and del take --prefix {}.", quoted(prefix))))
+        }
+        None => Err(failure),
+    }
 }

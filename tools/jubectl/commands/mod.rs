@@ -11,6 +11,7 @@ pub mod inspect;
 pub mod keys;
 pub mod maintain;
 mod options;
+pub mod read;
 pub mod scan;
 pub mod shell;
 pub mod snapshot;

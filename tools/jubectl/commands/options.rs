@@ -21,6 +21,22 @@ impl Bounds {
     }
 }
 
+/// A prefix, as an operand or as an option.
+#[derive(clap::Args)]
+pub struct PrefixArg {
+    /// Only the keys that begin with this
+    prefix: Option<String>,
+    /// The same as PREFIX
+    #[arg(long = "prefix", value_name = "PREFIX", conflicts_with = "prefix")]
+    prefix_option: Option<String>,
+}
+
+impl PrefixArg {
+    pub fn get(&self) -> Option<&str> {
+        self.prefix.as_deref().or(self.prefix_option.as_deref())
+    }
+}
+
 #[derive(clap::Args)]
 pub struct SnapshotArg {
     /// Read from this snapshot, not from the present

@@ -1,10 +1,13 @@
-//! `scan`: lists a range, a page at a time.
+//! `scan` and `count`: go through a range, a page at a time.
 
+use std::io::Write;
 use std::num::NonZeroU32;
 
-use super::options::{Bounds, SnapshotArg};
+use jube::Scan as Rows;
+
+use super::options::{Bounds, PrefixArg, SnapshotArg};
 use crate::failure::Result;
-use crate::script::Listing;
+use crate::script::{self, Listing};
 use crate::target::Target;
 use crate::terminal::{self, Interrupt, Output};
 
@@ -18,8 +21,8 @@ Examples:
   jubectl scan order: --reverse --limit 10
   jubectl scan --from a --to n --keys-only")]
 pub struct Scan {
-    /// Only the keys that begin with this
-    prefix: Option<String>,
+    #[command(flatten)]
+    prefix: PrefixArg,
     #[command(flatten)]
     bounds: Bounds,
     /// Stop after this many keys
@@ -37,8 +40,10 @@ pub struct Scan {
 
 impl Scan {
     pub fn run(self, target: &Target, out: &mut Output) -> Result {
-        let range = self.bounds.within(self.prefix.as_deref());
-        let listing = Listing { range, limit: self.limit, reverse: self.reverse, keys_only: self.keys_only };
+        let range = self.bounds.within(self.prefix.get());
+        let prefix = self.prefix.get().map(str::to_owned);
+        let listing =
+            Listing { range, prefix, limit: self.limit, reverse: self.reverse, keys_only: self.keys_only };
         let rows = target.with(|db| {
             let scan = match &self.source.snapshot {
                 Some(name) => db.open_snapshot(name)?.scan(&listing.range),
@@ -47,13 +52,48 @@ impl Scan {
             listing.print(scan, out, &Interrupt::default())
         })?;
         if rows == 0 && out.is_terminal() {
-            let is_pattern = self.prefix.is_some_and(|prefix| prefix.contains('*'));
-            terminal::remark(if is_pattern {
-                "No keys. A prefix is plain text: leave out the *."
-            } else {
-                "No keys."
-            });
+            terminal::remark("No keys.");
         }
         Ok(())
+    }
+}
+
+/// Print how many keys there are, at one moment
+#[derive(clap::Args)]
+#[command(after_help = "\
+It reads every key that it counts. \"jubectl info\" has the total at once.
+
+Examples:
+  jubectl count
+  jubectl count order:")]
+pub struct Count {
+    #[command(flatten)]
+    prefix: PrefixArg,
+    #[command(flatten)]
+    bounds: Bounds,
+    #[command(flatten)]
+    source: SnapshotArg,
+}
+
+impl Count {
+    pub fn run(self, target: &Target, out: &mut Output) -> Result {
+        let prefix = self.prefix.get();
+        target.with(|db| {
+            count(self.source.open(db)?.scan(self.bounds.within(prefix)), prefix, &Interrupt::default(), out)
+        })
+    }
+}
+
+pub fn count(rows: Rows<'_>, prefix: Option<&str>, interrupt: &Interrupt, out: &mut Output) -> Result {
+    let mut keys = 0_u64;
+    for key in rows.keys() {
+        interrupt.check()?;
+        keys += key.map(|_| 1)?;
+    }
+    script::explain_if_empty(keys, prefix);
+    if out.wants_json() {
+        out.json(&serde_json::json!({ "count": keys }))
+    } else {
+        Ok(writeln!(out, "{keys}")?)
     }
 }

@@ -22,9 +22,9 @@ const MAX_STATEMENTS: usize = 100_000;
 /// Run a script as one transaction: all of it takes effect, or none
 #[derive(clap::Args)]
 #[command(after_help = r#"Statements, one to a line or parted by semicolons:
-  get KEY
+  get KEY… | ttl KEY
   set KEY VALUE [--ttl DURATION]    # 12 is an integer, "12" and twelve are text, b"\x0c" is bytes
-  del KEY | del --prefix PREFIX
+  del KEY… | del --prefix PREFIX
   add KEY DELTA
   expire KEY DURATION | never
   scan [PREFIX] [--from KEY] [--to KEY] [--limit N] [--reverse] [--keys-only]
@@ -103,8 +103,13 @@ fn read(lines: &mut Lines) -> Result<Vec<Step>> {
         let wrong = |mistake: Mistake| mistake.shown_in(text).about(lines.place(line));
         for (span, sentence) in parse_line(text).map_err(wrong)? {
             match sentence {
-                Sentence::Statement(statement) if !committed => {
-                    steps.push(Step { line, written: excerpt(text, span), statement });
+                Sentence::Statements(statements) if !committed => {
+                    let written = excerpt(text, span);
+                    steps.extend(statements.into_iter().map(|statement| Step {
+                        line,
+                        written: written.clone(),
+                        statement,
+                    }));
                 }
                 Sentence::Control(Control::Begin) if !begun && steps.is_empty() => begun = true,
                 Sentence::Control(Control::Commit) if !committed => committed = true,
@@ -147,6 +152,7 @@ fn print(steps: &[Step], reply: &Reply, out: &mut Output) -> Result {
     if !out.wants_json() {
         steps.iter().zip(&results).try_for_each(|(step, outcome)| print_result(step, outcome, out))?;
     }
+    steps.iter().enumerate().for_each(|(op, step)| step.statement.explain_if_empty(reply, op));
     let revision = reply.revision();
     out.done(&Report { revision, results }, format_args!("Done, at revision {revision}."))
 }

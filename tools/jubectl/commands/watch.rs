@@ -7,11 +7,12 @@ use std::time::Duration;
 use jube::{Change, Commit, Db, Revision, WatchEvent};
 use serde::Serialize;
 
-use super::options::Bounds;
+use super::options::{Bounds, PrefixArg};
 use crate::failure::{Failure, Result};
 use crate::json::JsonRecord;
+use crate::script;
 use crate::target::Target;
-use crate::terminal::escape::{Literal, word};
+use crate::terminal::escape::{Literal, quoted, word};
 use crate::terminal::{self, Output};
 
 /// Print changes as they are committed
@@ -25,12 +26,12 @@ Examples:
   jubectl watch order: --after 1200 --json
   jubectl watch --key leader --limit 1      # wait for one change")]
 pub struct Watch {
-    /// Only the keys that begin with this
-    prefix: Option<String>,
+    #[command(flatten)]
+    prefix: PrefixArg,
     #[command(flatten)]
     bounds: Bounds,
     /// Only this key
-    #[arg(long, conflicts_with_all = ["prefix", "from", "to"])]
+    #[arg(long, conflicts_with_all = ["prefix", "prefix_option", "from", "to"])]
     key: Option<String>,
     /// Start after this revision [default: from now on]
     #[arg(long, value_name = "REV")]
@@ -50,14 +51,25 @@ impl Watch {
         target.with(|db| self.follow(db, target, out))
     }
 
+    fn subject(&self) -> String {
+        match (&self.key, self.prefix.get()) {
+            (Some(key), _) => format!("the key {}", quoted(key)),
+            (_, Some(prefix)) => format!("the keys that begin with {}", quoted(prefix)),
+            _ => "the keys".to_owned(),
+        }
+    }
+
     fn follow(&self, db: &Db, target: &Target, out: &mut Output) -> Result {
         let range =
-            self.key.as_ref().map_or_else(|| self.bounds.within(self.prefix.as_deref()), jube::KeyRange::key);
+            self.key.as_ref().map_or_else(|| self.bounds.within(self.prefix.get()), jube::KeyRange::key);
         let mut position = self.after.map(Revision);
         let mut watch = db.watch(range, position)?;
         let patience = if target.is_file() { Duration::from_millis(100) } else { Duration::MAX };
         if !target.is_file() {
-            terminal::remark(format_args!("Watching {}. Ctrl-C stops.", target.name()));
+            terminal::remark(format_args!("Watching {} at {}. Ctrl-C stops.", self.subject(), target.name()));
+        }
+        if let Some(prefix) = self.prefix.get().filter(|prefix| prefix.ends_with('*')) {
+            script::explain_if_empty(0, Some(prefix));
         }
         let mut printed = 0;
         while self.limit != Some(printed) {

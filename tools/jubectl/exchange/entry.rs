@@ -8,11 +8,9 @@ use jube::{Value, ValueType};
 
 use crate::terminal::escape::quoted;
 
-const MAX_KEY_BYTES: usize = 1024;
-
 #[derive(Debug, PartialEq)]
 pub struct Entry {
-    /// Where it starts in the input.
+    /// Where it starts in the input; 0 if that has no lines.
     pub line: u64,
     pub key: String,
     pub value: Value,
@@ -21,6 +19,10 @@ pub struct Entry {
 }
 
 impl Entry {
+    pub fn plain(line: u64, key: String, value: Value) -> Self {
+        Self { line, key, value, flags: 0, expires_at_ms: None }
+    }
+
     pub fn size(&self) -> usize {
         self.key.len() + self.value.as_bytes().map_or(size_of::<i64>(), <[u8]>::len)
     }
@@ -28,6 +30,10 @@ impl Entry {
     pub fn has_expired(&self, now_ms: u64) -> bool {
         self.expires_at_ms.is_some_and(|deadline| deadline <= now_ms)
     }
+}
+
+pub fn place(input: &str, line: u64) -> String {
+    if line == 0 { input.to_owned() } else { format!("{input}, line {line}") }
 }
 
 /// A column of a table, or a member of a JSON object.
@@ -45,13 +51,9 @@ impl Field {
     pub const NAMES: [&str; 5] = ["key", "value", "type", "flags", "expires_at_ms"];
     const ALL: [Self; 5] = [Self::Key, Self::Value, Self::Type, Self::Flags, Self::ExpiresAtMs];
 
-    /// Letter case, spaces and punctuation do not count: `Expires at (ms)` is `expires_at_ms`.
     pub fn named(name: &str) -> Option<Self> {
-        fn letters(name: &str) -> impl Iterator<Item = char> {
-            name.chars().filter(|c| c.is_alphanumeric()).map(|c| c.to_ascii_lowercase())
-        }
         let exact = Self::NAMES.iter().position(|known| *known == name);
-        let at = exact.or_else(|| Self::NAMES.iter().position(|known| letters(known).eq(letters(name))))?;
+        let at = exact.or_else(|| Self::NAMES.iter().position(|known| same_name(known, name)))?;
         Some(Self::ALL[at])
     }
 
@@ -60,11 +62,19 @@ impl Field {
     }
 }
 
-pub fn key(key: String) -> Result<String, String> {
-    match key.len() {
-        0 => Err("the key is empty".to_owned()),
-        1..=MAX_KEY_BYTES => Ok(key),
-        bytes => Err(format!("the key {} has {bytes} bytes; the limit is {MAX_KEY_BYTES}", quoted(&key))),
+/// Letter case, spaces and punctuation do not count: `Expires at (ms)` is `expires_at_ms`.
+pub fn same_name(one: &str, other: &str) -> bool {
+    fn letters(name: &str) -> impl Iterator<Item = char> {
+        name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase)
+    }
+    one == other || (letters(one).eq(letters(other)) && letters(one).next().is_some())
+}
+
+/// An integer only if that keeps every character, so `007` and `1.0` stay text.
+pub fn text_or_integer(text: String) -> Value {
+    match text.parse::<i64>() {
+        Ok(number) if number.to_string() == text => Value::Int(number),
+        _ => Value::String(text),
     }
 }
 

@@ -1,31 +1,30 @@
-//! The formats of export and import: JSON Lines, CSV and TSV.
+//! What export writes and import reads: JSON, tables, and a running Redis.
 //! Whatever `Writer` writes, `Reader` reads back as the same entries.
 
+mod choices;
 mod entry;
 mod formula;
-mod json_lines;
-mod quoting;
+mod intake;
+mod json;
 mod reader;
+pub mod redis;
 mod table;
 mod writer;
 
-use std::path::Path;
-
-use clap::ValueEnum;
-pub use entry::Entry;
+pub use choices::Choices;
+pub use entry::{Entry, place};
 pub use reader::Reader;
-pub use writer::Writer;
+pub use writer::{Format, Writer};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Format {
-    #[value(alias = "json", alias = "ndjson")]
-    Jsonl,
-    Csv,
-    Tsv,
-}
+use crate::failure::Result;
 
-impl Format {
-    pub fn from_extension(path: &Path) -> Option<Self> {
-        Self::from_str(path.extension()?.to_str()?, true).ok()
-    }
+/// Where the keys of an import come from.
+pub trait Source {
+    fn next(&mut self) -> Result<Option<Entry>>;
+
+    /// How much has been read and how much there is, in any unit. A total of 0 is unknown.
+    fn progress(&self) -> (u64, u64);
+
+    /// What was assumed or left out, which the user should hear of.
+    fn notes(&self) -> Vec<String>;
 }

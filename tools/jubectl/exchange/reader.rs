@@ -1,75 +1,72 @@
-//! Finds out what format an input is in, from its content, and reads its entries.
+//! Finds out from its content whether a file holds JSON or a table, and reads its entries.
 
+use std::io::Seek;
+
+use super::choices::InputFormat;
+use super::intake::Intake;
+use super::json::Json;
 use super::table::Table;
-use super::{Entry, Format, json_lines};
-use crate::failure::{Failure, Result};
-use crate::input::Lines;
-use crate::terminal::escape::quoted;
-use crate::terminal::words;
-
-const MAX_LINES_ABOVE_HEADER: u64 = 100;
+use super::{Choices, Entry, Source};
+use crate::failure::Result;
+use crate::input::{Input, Lines};
 
 pub struct Reader {
-    lines: Lines,
-    state: State,
-    notes: Vec<String>,
+    /// Shares its position with the file that is being read.
+    input: Input,
+    length: u64,
+    intake: Intake,
+    content: Content,
 }
 
-enum State {
+enum Content {
     Empty,
-    JsonLines { first_is_read: bool, ignored: Vec<String> },
+    Json(Box<Json>),
     Table(Box<Table>),
 }
 
 impl Reader {
-    pub fn new(mut lines: Lines, format: Option<Format>) -> Result<Self> {
-        let mut notes = Vec::new();
-        let state = if !advance_to_text(&mut lines)? {
-            notes.push(format!("{} is empty", lines.name()));
-            State::Empty
-        } else if format.map_or(lines.text().trim_start().starts_with('{'), |format| format == Format::Jsonl)
-        {
-            State::JsonLines { first_is_read: false, ignored: Vec::new() }
+    pub fn new(input: Input, choices: &Choices) -> Result<Self> {
+        let length = input.length()?.unwrap_or(0);
+        let (mut lines, mut intake) = (input.lines(choices.text.encoding)?, Intake::new(choices));
+        let content = if !advance_to_text(&mut lines)? {
+            Content::Empty
+        } else if choices.format.map_or_else(|| is_json(lines.text()), |format| format != InputFormat::Csv) {
+            Content::Json(Box::new(Json::new(lines, choices)?))
         } else {
-            State::Table(Box::new(find_table(&mut lines, &mut notes)?))
+            lines.complete()?;
+            Content::Table(Box::new(Table::find(lines, &mut intake)?))
         };
-        Ok(Self { lines, state, notes })
-    }
-
-    pub fn next(&mut self) -> Result<Option<Entry>> {
-        match &mut self.state {
-            State::Empty => Ok(None),
-            State::Table(table) => table.next(&mut self.lines),
-            State::JsonLines { first_is_read, ignored } => {
-                if std::mem::replace(first_is_read, true) && !advance_to_text(&mut self.lines)? {
-                    return Ok(None);
-                }
-                let entry = json_lines::parse(self.lines.text(), self.lines.number(), ignored);
-                entry.map(Some).map_err(|problem| self.lines.wrong(problem))
-            }
-        }
-    }
-
-    pub fn bytes_read(&self) -> u64 {
-        self.lines.bytes_read()
-    }
-
-    /// What was assumed or left out, which the user should hear of.
-    pub fn notes(self) -> Vec<String> {
-        let left_out = match self.state {
-            State::Empty => Vec::new(),
-            State::Table(table) => table.notes(),
-            State::JsonLines { ignored, .. } => {
-                ignored.iter().map(|name| format!("the field {} is ignored", quoted(name))).collect()
-            }
-        };
-        let left_out = left_out.into_iter().map(|note| format!("{}: {note}", self.lines.name()));
-        self.notes.into_iter().chain(left_out).chain(self.lines.assumption()).collect()
+        Ok(Self { input, length, intake, content })
     }
 }
 
+impl Source for Reader {
+    fn next(&mut self) -> Result<Option<Entry>> {
+        match &mut self.content {
+            Content::Empty => Ok(None),
+            Content::Json(json) => json.next(&mut self.intake),
+            Content::Table(table) => table.next(&mut self.intake),
+        }
+    }
+
+    fn progress(&self) -> (u64, u64) {
+        ((&self.input.file).stream_position().unwrap_or(0), self.length)
+    }
+
+    fn notes(&self) -> Vec<String> {
+        let name = &self.input.name;
+        let (own, noun) = match &self.content {
+            Content::Empty => return vec![format!("{name} is empty")],
+            Content::Json(json) => (json.notes(), "field"),
+            Content::Table(table) => (table.notes(), "column"),
+        };
+        [own, self.intake.notes(name, noun)].concat()
+    }
+}
+
+/// Reads only the start of a long line, because JSON may be all on one.
 fn advance_to_text(lines: &mut Lines) -> Result<bool> {
-    while lines.advance()? {
+    while lines.advance_piece()? {
         if !lines.text().trim_start().is_empty() {
             return Ok(true);
         }
@@ -77,37 +74,10 @@ fn advance_to_text(lines: &mut Lines) -> Result<bool> {
     Ok(false)
 }
 
-/// Looks for the header from the present line on, past any title.
-fn find_table(lines: &mut Lines, notes: &mut Vec<String>) -> Result<Table> {
-    let no_header = no_header(lines);
-    let mut skipped = 0;
-    loop {
-        if let Some(table) = Table::with_header(lines)? {
-            if skipped > 0 {
-                let (name, header) = (lines.name(), lines.number());
-                notes.push(format!(
-                    "{name}: skipped {} above the header on line {header}",
-                    words::count(skipped, "line")
-                ));
-            }
-            return Ok(table);
-        }
-        skipped += u64::from(!lines.text().starts_with("sep="));
-        if lines.number() > MAX_LINES_ABOVE_HEADER || !advance_to_text(lines)? {
-            return Err(no_header);
-        }
-    }
-}
-
-fn no_header(lines: &Lines) -> Failure {
-    let first = lines.text().trim_start();
-    lines.wrong(if first.starts_with('[') {
-        "this is a JSON array, and import takes one object a line; convert it with: jq -c '.[]'".to_owned()
-    } else {
-        format!(
-            "{} is not a JSON object, and no header names both key and value\n\
-             A table needs a line like key,value above its rows.",
-            quoted(first)
-        )
-    })
+/// A table's title or header may begin with a bracket too: `[2026] prices`, `[key],[value]`.
+fn is_json(start: &str) -> bool {
+    let start = start.trim_start();
+    let items = start.strip_prefix('[').map(str::trim_start);
+    start.starts_with('{')
+        || items.is_some_and(|items| items.is_empty() || items.starts_with(['{', '[', ']']))
 }

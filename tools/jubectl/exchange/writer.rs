@@ -2,14 +2,34 @@
 
 use std::borrow::Cow;
 use std::io::{self, BufWriter, Write};
+use std::path::Path;
 
+use clap::ValueEnum;
 use jube::{Row, ValueRef};
 
 use super::entry::Field;
-use super::{Format, formula};
+use super::formula;
+use crate::compression::Compression;
 use crate::json::{self, JsonRecord};
 
 const BUFFER_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    #[value(alias = "json", alias = "ndjson")]
+    Jsonl,
+    Csv,
+    Tsv,
+}
+
+impl Format {
+    /// Looks past the ending of a compression, as in `all.csv.gz`.
+    pub fn from_extension(path: &Path) -> Option<Self> {
+        let path =
+            if Compression::from_extension(path).is_some() { Path::new(path.file_stem()?) } else { path };
+        Self::from_str(path.extension()?.to_str()?, true).ok()
+    }
+}
 
 pub enum Writer<W: Write> {
     JsonLines(BufWriter<W>),

@@ -6,7 +6,7 @@ use std::io::{self, Read};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::code_page;
+use super::{code_page, foreign};
 use crate::failure::{Failure, Result};
 
 /// Room for a 64 MiB value in which every byte is escaped.
@@ -28,6 +28,8 @@ pub struct Lines {
     start: usize,
     line: String,
     number: u64,
+    /// Whether `line` is a piece of a line that goes on.
+    is_unfinished: bool,
 }
 
 /// What is known of the encoding so far.
@@ -57,11 +59,15 @@ impl Lines {
             start: 0,
             line: String::new(),
             number: 0,
+            is_unfinished: false,
         };
-        while lines.buffer.len() < 4 && !lines.ended {
+        // A whole line is enough, because whoever writes to a pipe may wait for its answer.
+        let is_enough =
+            |start: &[u8]| start.len() >= foreign::MARK_BYTES || (start.len() >= 4 && start.contains(&b'\n'));
+        while !is_enough(&lines.buffer) && !lines.ended {
             lines.fill()?;
         }
-        if let Some(what) = other_kind_of_file(&lines.buffer) {
+        if let Some(what) = foreign::describe(&lines.buffer) {
             return Err(Failure::usage(format!("{name} is {what}")));
         }
         let marked = Encoding::for_bom(&lines.buffer);
@@ -81,11 +87,30 @@ impl Lines {
 
     /// Moves to the next line, if there is one.
     pub fn advance(&mut self) -> Result<bool> {
-        let length = self.next_length()?;
+        self.advance_by(usize::MAX)
+    }
+
+    /// Moves to the next line or, if that is long, to its next piece.
+    pub fn advance_piece(&mut self) -> Result<bool> {
+        self.advance_by(CHUNK_BYTES)
+    }
+
+    /// Adds the rest of its line to the present piece.
+    pub fn complete(&mut self) -> Result {
+        let piece = self.line.clone();
+        if self.is_unfinished && self.advance()? {
+            self.line.insert_str(0, &piece);
+        }
+        Ok(())
+    }
+
+    fn advance_by(&mut self, most: usize) -> Result<bool> {
+        let whole = self.next_length(most)?;
+        let length = whole.unwrap_or_else(|| cut(&self.buffer[self.start..][..most]));
         if length == 0 {
             return Ok(false);
         }
-        self.number += 1;
+        self.number += u64::from(!std::mem::replace(&mut self.is_unfinished, whole.is_none()));
         self.start += length;
         self.accept(self.start - length).map_err(|problem| self.wrong(problem))?;
         Ok(true)
@@ -132,15 +157,17 @@ impl Lines {
     }
 
     /// Buffers the next line, and gives its length with its end: LF, CRLF or CR.
-    fn next_length(&mut self) -> Result<usize> {
+    /// Gives up once `most` bytes have no end.
+    fn next_length(&mut self, most: usize) -> Result<Option<usize>> {
         let mut searched = 0;
         loop {
             let rest = &self.buffer[self.start..];
             searched += memchr::memchr2(b'\n', b'\r', &rest[searched..]).unwrap_or(rest.len() - searched);
             match rest[searched..] {
-                [b'\r', b'\n', ..] => return Ok(searched + 2),
-                [b'\n', ..] | [b'\r', _, ..] => return Ok(searched + 1),
-                _ if self.ended => return Ok(rest.len()),
+                [b'\r', b'\n', ..] => return Ok(Some(searched + 2)),
+                [b'\n', ..] | [b'\r', _, ..] => return Ok(Some(searched + 1)),
+                _ if self.ended => return Ok(Some(rest.len())),
+                _ if searched >= most => return Ok(None),
                 _ if searched > MAX_LINE_BYTES => {
                     let problem = format!("the line is longer than {} MiB", MAX_LINE_BYTES >> 20);
                     return Err(self.wrong_at(self.number + 1, problem));
@@ -157,6 +184,9 @@ impl Lines {
         let read = loop {
             match self.source.read(&mut self.buffer[kept..]) {
                 Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+                Err(cause) if cause.kind() == io::ErrorKind::InvalidData => {
+                    return Err(Failure::usage(cause.to_string()).about(&self.name));
+                }
                 read => {
                     break read.map_err(|cause| Failure::io(format_args!("read {}", self.name), cause))?;
                 }
@@ -216,26 +246,18 @@ impl Lines {
     }
 }
 
+/// Where a piece can end: before a word if there is one, and never within a character.
+fn cut(piece: &[u8]) -> usize {
+    let before_word = piece.iter().rposition(|byte| byte.is_ascii() && !byte.is_ascii_alphabetic());
+    let character = || piece.iter().rposition(|byte| byte & 0xC0 != 0x80).filter(|&at| at > 0);
+    before_word.map(|at| at + 1).or_else(character).unwrap_or(piece.len())
+}
+
 fn mixed(utf8_line: u64, other_line: u64) -> String {
     format!(
         "line {utf8_line} is UTF-8 but line {other_line} is not; \
          save the file in one encoding, or name its code page with --encoding"
     )
-}
-
-fn other_kind_of_file(start: &[u8]) -> Option<&'static str> {
-    match start {
-        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Some("in UTF-32; save it as UTF-8"),
-        [b'P', b'K', 3, 4, ..] | [0xD0, 0xCF, 0x11, 0xE0, ..] => {
-            Some("a workbook or an archive, not text; save the sheet as CSV")
-        }
-        _ if start.starts_with(b"JUBEBKUP") => Some("a backup; \"jubectl restore\" makes a store from it"),
-        _ if start.starts_with(b"\x89JUBE") => Some("a store; \"jubectl --file FILE export\" gives its keys"),
-        [0x1F, 0x8B, ..] | [0x28, 0xB5, 0x2F, 0xFD, ..] | [0xFD, b'7', b'z', b'X', ..] => {
-            Some("compressed; unpack it first, or into a pipe")
-        }
-        _ => None,
-    }
 }
 
 #[cfg(test)]

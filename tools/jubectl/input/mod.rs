@@ -1,6 +1,7 @@
-//! Files and standard input, read as lines of text however they were saved.
+//! Files and standard input, read as lines of text however they were saved or compressed.
 
 mod code_page;
+mod foreign;
 mod lines;
 
 use std::fs::File;
@@ -11,6 +12,7 @@ use std::path::Path;
 use encoding_rs::Encoding;
 pub use lines::{Lines, MAX_LINE_BYTES};
 
+use crate::compression::Unpacked;
 use crate::failure::{Failure, Result};
 
 /// An open file, with the name that messages call it by.
@@ -28,12 +30,25 @@ impl Input {
             (path.display().to_string(), File::open(path))
         };
         let file = file.map_err(|cause| Failure::io(format_args!("open {name}"), cause))?;
+        if path.join("appendonly.aof.manifest").exists() {
+            return Err(Failure::usage(format!("{name} is {}", foreign::REDIS_FOLDER)));
+        }
         Ok(Self { name, file })
     }
 
+    /// Only an input that has a length can be read twice.
+    pub fn length(&self) -> Result<Option<u64>> {
+        let metadata = self.file.metadata().map_err(|cause| self.unreadable(&cause))?;
+        Ok(metadata.is_file().then_some(metadata.len()))
+    }
+
     /// Reads on from the file's present position.
+    pub fn unpacked(&self) -> Result<Unpacked> {
+        Unpacked::new(self.try_clone()?.file).map_err(|cause| self.unreadable(&cause))
+    }
+
     pub fn lines(&self, encoding: Option<&'static Encoding>) -> Result<Lines> {
-        Lines::new(&self.name, self.try_clone()?.file, encoding)
+        Lines::new(&self.name, self.unpacked()?, encoding)
     }
 
     /// The clone shares the file's position.
@@ -49,7 +64,7 @@ impl Input {
     }
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct EncodingArg {
     /// The input's code page, such as windows-1252 or shift_jis [default: UTF-8 or UTF-16]
     #[arg(long, value_name = "NAME", value_parser = code_page::by_name)]

@@ -15,6 +15,8 @@ use crate::terminal::{Output, words};
 pub enum Outcome<'a> {
     Nothing,
     Found(&'a str, Option<RecordRef<'a>>),
+    /// When a key that exists expires.
+    Expiry(Option<u64>),
     /// The keys that were deleted, or given an expiry.
     Count(u64),
     Sum(i64),
@@ -35,12 +37,17 @@ impl<'a> Outcome<'a> {
         match statement {
             Statement::Set(..) | Statement::Assert(..) => Self::Nothing,
             Statement::Get(key) => Self::Found(key, reply.record(op)),
+            Statement::Ttl(key) => Self::expiry_of(key, reply.record(op)),
             Statement::Del(_) | Statement::DelRange(_) | Statement::Expire(..) => {
                 Self::Count(reply.count(op))
             }
             Statement::Add(..) => Self::Sum(reply.sum(op)),
             Statement::Scan(_) => Self::Rows(reply, op),
         }
+    }
+
+    pub fn expiry_of(key: &'a str, record: Option<RecordRef<'_>>) -> Self {
+        record.map_or(Self::Found(key, None), |record| Self::Expiry(record.expires_at_ms))
     }
 
     /// Prints whole lines. In a pipe an absent key is an empty one.
@@ -55,6 +62,10 @@ impl<'a> Outcome<'a> {
                 aside(out, &details(&record))?;
             }
             Self::Found(_, None) => aside(out, "(absent)")?,
+            Self::Expiry(None) if out.is_terminal() => write!(out, "never")?,
+            Self::Expiry(None) => write!(out, "-1")?,
+            Self::Expiry(Some(time)) if out.is_terminal() => write!(out, "{}", words::span(ms_until(time)))?,
+            Self::Expiry(Some(time)) => write!(out, "{}", ms_until(time).div_ceil(1000))?,
             Self::Count(keys) if out.is_terminal() => {
                 aside(out, &format!("({})", words::count(keys, "key")))?
             }
@@ -63,6 +74,10 @@ impl<'a> Outcome<'a> {
         }
         Ok(writeln!(out)?)
     }
+}
+
+fn ms_until(unix_ms: u64) -> u64 {
+    unix_ms.saturating_sub(words::now_ms())
 }
 
 /// Text for people only.
@@ -76,7 +91,7 @@ fn details(record: &RecordRef<'_>) -> String {
         revision => format!("revision {revision}"),
     };
     if let Some(deadline) = record.expires_at_ms {
-        details += &format!(", expires in {}", words::span(deadline.saturating_sub(words::now_ms())));
+        details += &format!(", expires in {}", words::span(ms_until(deadline)));
     }
     if record.flags != 0 {
         details += &format!(", flags {}", record.flags);
@@ -94,6 +109,10 @@ impl Serialize for Outcome<'_> {
                     "record",
                     &record.map(|record| JsonRecord::new(key, record.value, &record)),
                 )?;
+            }
+            Self::Expiry(time) => {
+                object.serialize_entry("ttl_ms", &time.map(ms_until))?;
+                object.serialize_entry("expires_at_ms", &time)?;
             }
             Self::Count(keys) => object.serialize_entry("count", &keys)?,
             Self::Sum(sum) => object.serialize_entry("sum", &JsonValue(ValueRef::Int(sum)))?,

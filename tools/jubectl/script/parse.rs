@@ -7,6 +7,7 @@ use jube::{KeyRange, Revision, Value, ValueType};
 
 use super::Mistake;
 use super::arguments::{Arguments, suggest};
+use super::redis_habits::{self, Prompt};
 use super::statement::{Condition, Listing, Statement, key_range, set_options, ttl, ttl_or_never};
 use super::usage::{COMMANDS, CONDITIONS, Usage};
 use super::words::{self, Form, Word};
@@ -14,16 +15,19 @@ use crate::terminal::escape::quoted;
 
 #[derive(Debug, PartialEq)]
 pub enum Sentence {
-    Statement(Statement),
+    /// One statement, or the several that `get a b` and `set k v --nx` stand for. They run together.
+    Statements(Vec<Statement>),
     Control(Control),
 }
 
-/// A sentence that is no operation on keys.
+/// A sentence that is no operation of a transaction.
 #[derive(Debug, PartialEq)]
 pub enum Control {
     Begin,
     Commit,
     Rollback,
+    Count(Listing),
+    Ping,
     Info,
     Help(Option<&'static Usage>),
     Exit,
@@ -31,9 +35,20 @@ pub enum Control {
 
 /// The sentences of a line, each with its place in the line.
 pub fn parse_line(line: &str) -> Result<Vec<(Range<usize>, Sentence)>, Mistake> {
-    let placed =
-        |words: &Vec<Word>| Ok((words[0].span.start..words[words.len() - 1].span.end, sentence(words)?));
+    let placed = |words: &Vec<Word>| {
+        Ok((
+            words[0].span.start..words[words.len() - 1].span.end,
+            sentence(words).map_err(|mistake| as_in_redis(words).unwrap_or(mistake))?,
+        ))
+    };
     words::split(line)?.iter().map(placed).collect()
+}
+
+/// A better explanation of a mistake, if the sentence is a command of Redis.
+fn as_in_redis(words: &[Word]) -> Option<Mistake> {
+    let texts: Vec<_> = words.iter().map(|word| word.text().unwrap_or("…")).collect();
+    let instead = redis_habits::instead_of(&texts, Prompt::Script)?;
+    Some(words[0].mistake("this is Redis's way, and Jube has its own", instead))
 }
 
 fn sentence(words: &[Word]) -> Result<Sentence, Mistake> {
@@ -43,10 +58,12 @@ fn sentence(words: &[Word]) -> Result<Sentence, Mistake> {
         "begin" => Sentence::Control(Control::Begin),
         "commit" => Sentence::Control(Control::Commit),
         "rollback" => Sentence::Control(Control::Rollback),
+        "count" => Sentence::Control(Control::Count(listing(&mut args)?)),
+        "ping" => Sentence::Control(Control::Ping),
         "info" => Sentence::Control(Control::Info),
         "help" => Sentence::Control(Control::Help(args.optional().map(command).transpose()?)),
         "exit" => Sentence::Control(Control::Exit),
-        name => Sentence::Statement(statement(name, &mut args)?),
+        name => Sentence::Statements(statements(name, &mut args)?),
     };
     args.finish().map(|()| sentence)
 }
@@ -62,10 +79,11 @@ fn command(word: &Word) -> Result<&'static Usage, Mistake> {
     })
 }
 
-fn statement(name: &str, args: &mut Arguments<'_>) -> Result<Statement, Mistake> {
-    Ok(match name {
-        "get" => Statement::Get(key(args)?),
-        "set" => set(args)?,
+fn statements(name: &str, args: &mut Arguments<'_>) -> Result<Vec<Statement>, Mistake> {
+    let statement = match name {
+        "get" => return each_key(args, Statement::Get),
+        "ttl" => Statement::Ttl(key(args)?),
+        "set" => return set(args),
         "del" => match args.option("--prefix") {
             Some(word) if word.text()?.is_empty() => {
                 return Err(
@@ -73,21 +91,39 @@ fn statement(name: &str, args: &mut Arguments<'_>) -> Result<Statement, Mistake>
                 );
             }
             Some(word) => Statement::DelRange(KeyRange::prefix(word.text()?)),
-            None => Statement::Del(key(args)?),
+            None => return each_key(args, Statement::Del),
         },
         "add" => Statement::Add(key(args)?, integer(args.required("the amount")?)?),
         "expire" => Statement::Expire(key(args)?, duration(args.required("the duration")?, ttl_or_never)?),
         "scan" => Statement::Scan(listing(args)?),
         "assert" => Statement::Assert(key(args)?, condition(args)?),
         _ => unreachable!("every command in the table is parsed"),
-    })
+    };
+    Ok(vec![statement])
+}
+
+fn each_key(args: &mut Arguments<'_>, statement: fn(String) -> Statement) -> Result<Vec<Statement>, Mistake> {
+    let mut statements = vec![statement(key(args)?)];
+    while let Some(word) = args.optional() {
+        // `del old #unused` must not delete a key named `#unused`, nor `del a del b` one named `del`.
+        if word
+            .bare()
+            .is_some_and(|text| text.starts_with('#') || matches!(text, "get" | "set" | "del" | "add"))
+        {
+            let suggestion = "put a space after a comment's #, a ; before a command, or quotes around a key";
+            return Err(word.mistake("this may not be meant as a key", suggestion));
+        }
+        statements.push(statement(word.text()?.to_owned()));
+    }
+    Ok(statements)
 }
 
 fn key(args: &mut Arguments<'_>) -> Result<String, Mistake> {
     Ok(args.required("the key")?.text()?.to_owned())
 }
 
-fn set(args: &mut Arguments<'_>) -> Result<Statement, Mistake> {
+fn set(args: &mut Arguments<'_>) -> Result<Vec<Statement>, Mistake> {
+    args.exclusive("--nx", "--xx")?;
     args.exclusive("--ttl", "--keep-ttl")?;
     args.exclusive("--int", "--bytes")?;
     let (key, word) = (key(args)?, args.required("the value")?);
@@ -98,7 +134,11 @@ fn set(args: &mut Arguments<'_>) -> Result<Statement, Mistake> {
     };
     let ttl = args.option("--ttl").map(|word| duration(word, ttl)).transpose()?;
     let flags = args.option("--flags").map(|word| number(word, "0 to 2^32-1")).transpose()?;
-    Ok(Statement::Set(key, value, set_options(ttl, args.option("--keep-ttl").is_some(), flags)))
+    let condition =
+        args.option("--nx").map(|_| Condition::Absent).or(args.option("--xx").map(|_| Condition::Exists));
+    let assertion = condition.map(|condition| Statement::Assert(key.clone(), condition));
+    let options = set_options(ttl, args.option("--keep-ttl").is_some(), flags);
+    Ok(assertion.into_iter().chain([Statement::Set(key, value, options)]).collect())
 }
 
 /// A bare word is an integer only if that keeps its every character, so `007` stays text.
@@ -114,10 +154,13 @@ fn value(word: &Word) -> Value {
 }
 
 fn listing(args: &mut Arguments<'_>) -> Result<Listing, Mistake> {
-    let [prefix, from, to] = [args.optional(), args.option("--from"), args.option("--to")]
-        .map(|word| word.map(Word::text).transpose());
+    let [prefix, from, to] =
+        [args.option("--prefix").or_else(|| args.optional()), args.option("--from"), args.option("--to")]
+            .map(|word| word.map(Word::text).transpose());
+    let prefix = prefix?;
     Ok(Listing {
-        range: key_range(prefix?, from?, to?),
+        range: key_range(prefix, from?, to?),
+        prefix: prefix.map(str::to_owned),
         limit: args.option("--limit").map(|word| number(word, "1 to 2^32-1")).transpose()?,
         reverse: args.option("--reverse").is_some(),
         keys_only: args.option("--keys-only").is_some(),

@@ -5,15 +5,17 @@ use std::num::NonZeroU32;
 use std::ops::{Bound, RangeBounds};
 use std::time::Duration;
 
-use jube::{KeyRange, Record, Revision, Scan, ScanOptions, SetOptions, Txn, Value, ValueType};
+use jube::{KeyRange, Record, Reply, Revision, Scan, ScanOptions, SetOptions, Txn, Value, ValueType};
 
+use super::redis_habits;
 use crate::failure::Result;
 use crate::json::JsonRecord;
-use crate::terminal::{Interrupt, Output};
+use crate::terminal::{self, Interrupt, Output};
 
 #[derive(Debug, PartialEq)]
 pub enum Statement {
     Get(String),
+    Ttl(String),
     Set(String, Value, SetOptions),
     Del(String),
     DelRange(KeyRange),
@@ -25,10 +27,19 @@ pub enum Statement {
 }
 
 impl Statement {
+    /// Warns if the statement, which was operation `op`, found nothing under what looks like a pattern.
+    pub fn explain_if_empty(&self, reply: &Reply, op: usize) {
+        match self {
+            Self::Scan(listing) => explain_if_empty(reply.rows(op).len() as u64, listing.prefix.as_deref()),
+            Self::DelRange(range) => explain_if_empty(reply.count(op), str::from_utf8(range.start()).ok()),
+            _ => {}
+        }
+    }
+
     /// Appends exactly one operation.
     pub fn append_to<'t>(&self, txn: &'t mut Txn) -> &'t mut Txn {
         match self {
-            Self::Get(key) => txn.get(key),
+            Self::Get(key) | Self::Ttl(key) => txn.get(key),
             Self::Set(key, value, options) => txn.set_with(key, value.as_ref(), *options),
             Self::Del(key) => txn.del(key),
             Self::DelRange(range) => txn.del_range(range),
@@ -82,6 +93,8 @@ impl Condition {
 #[derive(Debug, PartialEq)]
 pub struct Listing {
     pub range: KeyRange,
+    /// As it was typed.
+    pub prefix: Option<String>,
     pub limit: Option<NonZeroU32>,
     pub reverse: bool,
     pub keys_only: bool,
@@ -120,8 +133,14 @@ impl Listing {
             })?;
         }
         out.flush()?;
+        explain_if_empty(rows, self.prefix.as_deref());
         Ok(rows)
     }
+}
+
+/// Warns if a prefix that found no keys was probably meant as something else.
+pub fn explain_if_empty(keys: u64, prefix: Option<&str>) {
+    prefix.filter(|_| keys == 0).and_then(redis_habits::prefix_hint).into_iter().for_each(terminal::warn);
 }
 
 /// The keys that have the prefix and lie from `from` up to, and without, `to`.

@@ -17,29 +17,29 @@ const PLAIN: Usage = Usage { name: "", operands: "", options: &[], about: "", ex
 pub const CONDITIONS: [&str; 9] = ["exists", "absent", "==", ">=", "<=", ">", "<", "type", "revision"];
 
 pub const COMMANDS: &[Usage] = &[
-    Usage { name: "get", operands: "KEY", about: "Read a key", guesses: &["read", "mget", "ttl"], ..PLAIN },
+    Usage { name: "get", operands: "KEY…", about: "Read keys", guesses: &["read"], ..PLAIN },
     Usage {
         name: "set",
         operands: "KEY VALUE",
-        options: &["--ttl DURATION", "--keep-ttl", "--flags N", "--int", "--bytes"],
+        options: &["--ttl DURATION", "--keep-ttl", "--nx", "--xx", "--flags N", "--int", "--bytes"],
         about: r#"Write an integer (12), text (ada, "12") or bytes (b"\0")"#,
-        examples: &["set stock 12", r#"set greeting "hello, world" --ttl 1h"#],
-        guesses: &["put", "write", "insert", "mset", "setex"],
+        examples: &["set stock 12", r#"set greeting "hello, world" --ttl 1h"#, "set owner ada --nx"],
+        guesses: &["put", "write", "insert"],
     },
     Usage {
         name: "del",
-        operands: "[KEY]",
+        operands: "[KEY…]",
         options: &["--prefix PREFIX"],
-        about: "Delete a key, or every key with a prefix",
+        about: "Delete keys, or every key with a prefix",
         examples: &["del stock", "del --prefix session:"],
-        guesses: &["delete", "remove", "rm", "unlink"],
+        guesses: &["delete", "remove", "rm"],
     },
     Usage {
         name: "add",
         operands: "KEY DELTA",
         about: "Add to an integer; an absent key counts as 0",
         examples: &["add stock -1"],
-        guesses: &["incr", "incrby", "decr", "decrby", "sub"],
+        guesses: &["increment", "sub"],
         ..PLAIN
     },
     Usage {
@@ -47,16 +47,23 @@ pub const COMMANDS: &[Usage] = &[
         operands: "KEY DURATION",
         about: "Give a key a time to live, or \"never\"",
         examples: &["expire lease 30s", "expire lease never"],
-        guesses: &["persist", "pexpire"],
         ..PLAIN
     },
+    Usage { name: "ttl", operands: "KEY", about: "Show how long a key has left to live", ..PLAIN },
     Usage {
         name: "scan",
         operands: "[PREFIX]",
-        options: &["--from KEY", "--to KEY", "--limit N", "--reverse", "--keys-only"],
+        options: &["--prefix PREFIX", "--from KEY", "--to KEY", "--limit N", "--reverse", "--keys-only"],
         about: "List keys and their values, in order",
         examples: &["scan order: --reverse --limit 10"],
-        guesses: &["keys", "list", "ls", "range"],
+        guesses: &["list", "ls", "range"],
+    },
+    Usage {
+        name: "count",
+        operands: "[PREFIX]",
+        options: &["--prefix PREFIX", "--from KEY", "--to KEY"],
+        about: "Count keys",
+        ..PLAIN
     },
     Usage {
         name: "assert",
@@ -70,7 +77,7 @@ pub const COMMANDS: &[Usage] = &[
             "assert stock type int",
             "assert stock revision 42",
         ],
-        guesses: &["check", "require", "if", "exists"],
+        guesses: &["check", "require", "if"],
         ..PLAIN
     },
     Usage { name: "begin", about: "Start a transaction", guesses: &["multi", "start", "txn"], ..PLAIN },
@@ -81,6 +88,7 @@ pub const COMMANDS: &[Usage] = &[
         ..PLAIN
     },
     Usage { name: "rollback", about: "Discard its writes", guesses: &["abort", "discard"], ..PLAIN },
+    Usage { name: "ping", about: "Check that the store answers", ..PLAIN },
     Usage { name: "info", about: "Show how the store is doing", guesses: &["status", "stats"], ..PLAIN },
     Usage {
         name: "help",

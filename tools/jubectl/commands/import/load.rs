@@ -8,7 +8,7 @@ use std::time::Duration;
 use jube::{Db, ErrorKind, SetOptions, Txn};
 
 use super::Tally;
-use crate::exchange::{Entry, Reader};
+use crate::exchange::{Entry, Source, place};
 use crate::failure::{Exit, Failure, Result};
 use crate::terminal::{Interrupt, Progress, words};
 
@@ -22,21 +22,20 @@ const BATCHES_AHEAD: usize = 2;
 const PATIENCE: Duration = Duration::from_millis(100);
 
 enum Parsed {
-    Batch { entries: Vec<Entry>, bytes_read: u64 },
+    Batch { entries: Vec<Entry>, progress: (u64, u64) },
     End { notes: Vec<String> },
 }
 
 pub fn load(
     db: &Db,
     name: &str,
-    length: Option<u64>,
     interrupt: &Interrupt,
-    open: impl FnOnce() -> Result<Reader> + Send + 'static,
+    open: impl FnOnce() -> Result<Box<dyn Source>> + Send + 'static,
 ) -> Result<Tally> {
     let (sender, batches) = mpsc::sync_channel(BATCHES_AHEAD);
     // Never joined, because it may be waiting on a pipe when the import ends.
     thread::spawn(move || {
-        let last = open().and_then(|reader| parse(reader, &sender));
+        let last = open().and_then(|source| parse(source, &sender));
         sender.send(last).ok()
     });
     let mut loader = Loader {
@@ -48,23 +47,23 @@ pub fn load(
         last_line: 0,
         in_doubt: 0,
     };
-    match loader.drain(&batches, length, interrupt) {
+    match loader.drain(&batches, interrupt) {
         Ok(notes) => Ok(Tally { notes, ..loader.tally }),
         Err(failure) => Err(loader.account_for(failure)),
     }
 }
 
-fn parse(mut reader: Reader, sender: &SyncSender<Result<Parsed>>) -> Result<Parsed> {
+fn parse(mut source: Box<dyn Source>, sender: &SyncSender<Result<Parsed>>) -> Result<Parsed> {
     loop {
         let (mut entries, mut bytes) = (Vec::with_capacity(BATCH_ENTRIES), 0);
         while entries.len() < BATCH_ENTRIES && bytes < BATCH_BYTES {
-            let Some(entry) = reader.next()? else { break };
+            let Some(entry) = source.next()? else { break };
             bytes += entry.size();
             entries.push(entry);
         }
-        let bytes_read = reader.bytes_read();
-        if entries.is_empty() || sender.send(Ok(Parsed::Batch { entries, bytes_read })).is_err() {
-            return Ok(Parsed::End { notes: reader.notes() });
+        let progress = source.progress();
+        if entries.is_empty() || sender.send(Ok(Parsed::Batch { entries, progress })).is_err() {
+            return Ok(Parsed::End { notes: source.notes() });
         }
     }
 }
@@ -82,20 +81,15 @@ struct Loader<'a> {
 }
 
 impl Loader<'_> {
-    fn drain(
-        &mut self,
-        batches: &Receiver<Result<Parsed>>,
-        length: Option<u64>,
-        interrupt: &Interrupt,
-    ) -> Result<Vec<String>> {
+    fn drain(&mut self, batches: &Receiver<Result<Parsed>>, interrupt: &Interrupt) -> Result<Vec<String>> {
         let progress = Progress::start("Importing");
         loop {
             let parsed = batches.recv_timeout(PATIENCE);
             // Checked after the wait: Ctrl-C also ends a pipe's writer, which looks like the input's end.
             interrupt.check()?;
-            let (entries, bytes_read) = match parsed {
+            let (entries, (done, total)) = match parsed {
                 Ok(parsed) => match parsed? {
-                    Parsed::Batch { entries, bytes_read } => (entries, bytes_read),
+                    Parsed::Batch { entries, progress } => (entries, progress),
                     Parsed::End { notes } => return Ok(notes),
                 },
                 Err(RecvTimeoutError::Timeout) => continue,
@@ -105,7 +99,7 @@ impl Loader<'_> {
             };
             self.commit(&entries)?;
             progress.describe(format!("Imported {}", words::count(self.tally.keys, "key")));
-            progress.set(bytes_read, length.unwrap_or(0));
+            progress.set(done, total);
         }
     }
 
@@ -145,7 +139,7 @@ impl Loader<'_> {
         }
         let only = entries.first().filter(|_| entries.len() == 1);
         match error.op().and_then(|op| entries.get(op)).or(only) {
-            Some(entry) => Failure::from(error).about(format_args!("{}, line {}", self.name, entry.line)),
+            Some(entry) => Failure::from(error).about(place(self.name, entry.line)),
             None => error.into(),
         }
     }
@@ -157,9 +151,9 @@ impl Loader<'_> {
             0 => String::new(),
             keys => format!(", and perhaps {} more", words::number(keys)),
         };
-        let (keys, line) = (words::count(self.tally.keys, "key"), self.last_line);
-        failure.and(format_args!(
-            "Imported {keys}, through line {line}{doubt}. Importing all of it again is safe."
-        ))
+        let keys = words::count(self.tally.keys, "key");
+        let through =
+            if self.last_line == 0 { String::new() } else { format!(", through line {}", self.last_line) };
+        failure.and(format_args!("Imported {keys}{through}{doubt}. Importing all of it again is safe."))
     }
 }

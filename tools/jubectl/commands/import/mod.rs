@@ -1,4 +1,5 @@
-//! `import`: loads JSON Lines, CSV or TSV. A file is checked to its end before anything is written.
+//! `import`: loads a file, a pipe or a running Redis. All but a pipe are checked to their end before
+//! anything is written.
 
 mod load;
 
@@ -8,38 +9,46 @@ use std::path::PathBuf;
 use jube::Db;
 use serde_json::json;
 
-use crate::exchange::{Format, Reader};
+use crate::exchange::redis::{Redis, RedisChoices};
+use crate::exchange::{Choices, Reader, Source, place};
 use crate::failure::{Exit, Failure, Result};
-use crate::input::{EncodingArg, Input};
+use crate::input::Input;
 use crate::target::Target;
 use crate::terminal::escape::quoted;
 use crate::terminal::{self, Interrupt, Output, Progress, words};
 
 const KEYS_PER_REPORT: u64 = 4096;
 
-/// Load keys from JSON Lines, CSV or TSV, replacing those that exist
+/// Load keys from JSON, a table, etcd, Consul or Redis, replacing those that exist
 #[derive(clap::Args)]
 #[command(
-    after_help = r#"A line of JSON looks like {"key":"a","value":"b"}. A table has a header with key and value.
+    after_help = r#"A record looks like {"key":"a","value":"b"}, and a table has a header with key and value.
 Both may also have type (string, int or bytes), flags and expires_at_ms.
+gzip and zstd are unpacked. The password of a Redis is read from REDISCLI_AUTH.
 
 Examples:
-  jubectl import all.jsonl
-  jubectl import prices.csv --encoding windows-1250
-  zstdcat all.jsonl.zst | jubectl import -"#
+  jubectl import all.jsonl.zst
+  jubectl import settings.json --prefix settings/
+  jubectl import products.csv --key sku --value price
+  jubectl import redis://localhost:6379/0 --match 'user:*'
+  etcdctl get '' --prefix -w json | jubectl import -"#
 )]
 pub struct Import {
-    /// The file to read, or - for standard input
+    /// A file, - for standard input, or redis://HOST:PORT/DB (rediss:// for TLS)
     #[arg(value_name = "IN")]
     input: PathBuf,
-    /// What it holds [default: told from its content]
-    #[arg(long, ignore_case = true)]
-    format: Option<Format>,
-    #[command(flatten)]
-    text: EncodingArg,
     /// Only check the input; this needs no store
     #[arg(long)]
     dry_run: bool,
+    #[command(flatten)]
+    choices: Choices,
+    #[command(flatten)]
+    redis: RedisChoices,
+}
+
+enum Origin {
+    File(Input),
+    Redis(Box<Redis>),
 }
 
 /// What a pass over the input found.
@@ -52,20 +61,18 @@ struct Tally {
 
 impl Import {
     pub fn run(self, target: &Target, out: &mut Output) -> Result {
-        let input = Input::open(&self.input)?;
-        let metadata = input.file.metadata().map_err(|cause| input.unreadable(&cause))?;
-        let length = metadata.is_file().then_some(metadata.len());
+        let origin = self.origin(target)?;
+        let name = origin.name().to_owned();
         let (tally, verb) = if self.dry_run {
-            (self.check(&input, length.unwrap_or(0), u64::MAX, &Interrupt::default())?, "Checked")
+            (self.check(&origin, u64::MAX, &Interrupt::default())?, "Checked")
         } else {
             let interrupt = Interrupt::catch()?;
-            (target.with(|db| self.import(db, &input, length, &interrupt))?, "Imported")
+            (target.with(|db| self.import(db, origin, &interrupt))?, "Imported")
         };
         tally.notes.iter().for_each(terminal::warn);
         if tally.expired > 0 {
             terminal::warn(format_args!(
-                "{}: {} had already expired",
-                input.name,
+                "{name}: {} had already expired",
                 words::count(tally.expired, "key")
             ));
         }
@@ -73,39 +80,85 @@ impl Import {
         out.done(&report, format_args!("{verb} {}.", words::count(tally.keys, "key")))
     }
 
-    /// Only an input with a `length` can be read twice.
-    fn import(&self, db: &Db, input: &Input, length: Option<u64>, interrupt: &Interrupt) -> Result<Tally> {
-        if let Some(length) = length {
-            let mut file = &input.file;
-            let start = file.stream_position().map_err(|cause| input.unreadable(&cause))?;
-            self.check(input, length, largest_entry(db), interrupt)
-                .map_err(|failure| failure.about(load::NOTHING))?;
-            file.seek(SeekFrom::Start(start)).map_err(|cause| input.unreadable(&cause))?;
+    fn origin(&self, target: &Target) -> Result<Origin> {
+        // A mistyped URL is not taken for a file, whose name a message would show with its password.
+        let is_url =
+            |text: &&str| text.contains("://") || text.starts_with("redis:") || text.starts_with("rediss:");
+        match self.input.to_str().filter(is_url).filter(|_| !self.input.exists()) {
+            Some(url) => {
+                Ok(Origin::Redis(Box::new(Redis::new(url, &self.choices, &self.redis, target.timeout())?)))
+            }
+            None if self.redis.any() => Err(Failure::usage(
+                "--match, --strings-only and --redis-… go with a URL such as redis://localhost:6379",
+            )),
+            None => Input::open(&self.input).map(Origin::File),
         }
-        let (input, encoding, format) = (input.try_clone()?, self.text.encoding, self.format);
-        let name = input.name.clone();
-        load::load(db, &name, length, interrupt, move || Reader::new(input.lines(encoding)?, format))
     }
 
-    fn check(&self, input: &Input, length: u64, largest_entry: u64, interrupt: &Interrupt) -> Result<Tally> {
-        let progress = Progress::start("Checking");
-        let mut reader = Reader::new(input.lines(self.text.encoding)?, self.format)?;
-        let (mut tally, now) = (Tally::default(), words::now_ms());
-        while let Some(entry) = reader.next()? {
-            if entry.size() as u64 > largest_entry {
-                let [size, limit] = [entry.size() as u64, largest_entry].map(words::size);
-                let problem = format!("{} has {size}; this store takes {limit} at once", quoted(&entry.key));
-                return Err(Failure::new(Exit::Other, problem)
-                    .about(format_args!("{}, line {}", input.name, entry.line)));
+    fn import(&self, db: &Db, origin: Origin, interrupt: &Interrupt) -> Result<Tally> {
+        let check = || {
+            self.check(&origin, largest_entry(db), interrupt).map_err(|failure| failure.about(load::NOTHING))
+        };
+        let mut expected = 0;
+        match &origin {
+            Origin::Redis(_) => expected = check()?.keys,
+            Origin::File(input) if input.length()?.is_some() => {
+                let mut file = &input.file;
+                let start = file.stream_position().map_err(|cause| input.unreadable(&cause))?;
+                check()?;
+                file.seek(SeekFrom::Start(start)).map_err(|cause| input.unreadable(&cause))?;
             }
-            tally.keys += 1;
-            tally.expired += u64::from(entry.has_expired(now));
-            if tally.keys % KEYS_PER_REPORT == 0 {
-                interrupt.check()?;
-                progress.set(reader.bytes_read(), length);
-            }
+            Origin::File(_) => {}
         }
-        Ok(Tally { notes: reader.notes(), ..tally })
+        let (name, choices) = (origin.name().to_owned(), self.choices.clone());
+        load::load(db, &name, interrupt, move || match origin {
+            Origin::File(input) => Ok(Box::new(Reader::new(input, &choices)?)),
+            Origin::Redis(redis) => Ok(Box::new(redis.walk(expected)?)),
+        })
+    }
+
+    fn check(&self, origin: &Origin, largest_entry: u64, interrupt: &Interrupt) -> Result<Tally> {
+        let (progress, mut tally) = (Progress::start("Checking"), Tally::default());
+        let fits = |key: &str, size: u64, line: u64| {
+            if size <= largest_entry {
+                return Ok(());
+            }
+            let [size, limit] = [size, largest_entry].map(words::size);
+            let problem = format!("{} has {size}; this store takes {limit} at once", quoted(key));
+            Err(Failure::new(Exit::Other, problem).about(place(origin.name(), line)))
+        };
+        tally.notes = match origin {
+            Origin::Redis(redis) => redis.check(|page| {
+                page.iter().try_for_each(|(key, size)| fits(key, *size, 0))?;
+                tally.keys += page.len() as u64;
+                progress.describe(format!("Checked {}", words::count(tally.keys, "key")));
+                interrupt.check()
+            })?,
+            Origin::File(input) => {
+                let (mut reader, now) = (Reader::new(input.try_clone()?, &self.choices)?, words::now_ms());
+                while let Some(entry) = reader.next()? {
+                    fits(&entry.key, entry.size() as u64, entry.line)?;
+                    tally.keys += 1;
+                    tally.expired += u64::from(entry.has_expired(now));
+                    if tally.keys % KEYS_PER_REPORT == 0 {
+                        interrupt.check()?;
+                        let (done, total) = reader.progress();
+                        progress.set(done, total);
+                    }
+                }
+                reader.notes()
+            }
+        };
+        Ok(tally)
+    }
+}
+
+impl Origin {
+    fn name(&self) -> &str {
+        match self {
+            Self::File(input) => &input.name,
+            Self::Redis(redis) => redis.name(),
+        }
     }
 }
 

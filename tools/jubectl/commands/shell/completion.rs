@@ -32,6 +32,7 @@ impl<'a> Completion<'a> {
             _ if typed.starts_with("--") => matching(typed, usage.option_names()),
             ("assert", [_]) => matching(typed, CONDITIONS),
             ("assert", [_, "type"]) => matching(typed, ["string", "int", "bytes"]),
+            ("get" | "del", _) => self.keys(typed),
             (_, []) if !usage.operands.is_empty() => self.keys(typed),
             _ => Vec::new(),
         }

@@ -10,9 +10,11 @@ use console::style;
 use jube::{Db, Record, Revision, Transaction, Txn};
 use serde_json::json;
 
-use crate::commands::info;
+use crate::commands::{info, read, scan};
 use crate::failure::{Exit, Failure, Result};
-use crate::script::{Committed, Condition, Control, Outcome, Sentence, Statement, parse_line, usage};
+use crate::script::{
+    Committed, Condition, Control, Listing, Outcome, Sentence, Statement, parse_line, usage,
+};
 use crate::target::Target;
 use crate::terminal::escape::{Literal, quoted};
 use crate::terminal::{Interrupt, Output, words};
@@ -64,7 +66,9 @@ impl<'a> Session<'a> {
         for sentence in sentences {
             self.interrupt.check()?;
             match sentence {
-                Sentence::Statement(statement) => self.statement(&statement, out)?,
+                Sentence::Statements(statements) => self.statements(&statements, out)?,
+                Sentence::Control(Control::Count(listing)) => self.count(&listing, out)?,
+                Sentence::Control(Control::Ping) => read::ping(self.db, out)?,
                 Sentence::Control(Control::Begin) => self.begin()?,
                 Sentence::Control(Control::Commit) => self.commit(out)?,
                 Sentence::Control(Control::Rollback) => self.end().map(drop)?,
@@ -102,22 +106,50 @@ impl<'a> Session<'a> {
         print(&Outcome::Nothing, Some(revision), out)
     }
 
-    fn statement(&mut self, statement: &Statement, out: &mut Output) -> Result {
-        match (&mut self.state, statement) {
-            (State::Idle, Statement::Scan(listing)) => {
+    fn statements(&mut self, statements: &[Statement], out: &mut Output) -> Result {
+        match (&mut self.state, statements) {
+            (State::Idle, [Statement::Scan(listing)]) => {
                 print_total(listing.print(self.db.scan(&listing.range), out, &self.interrupt)?, out)
             }
-            (State::Idle, _) => {
-                let reply = self.db.run(statement.append_to(&mut Txn::new()))?;
-                print(&Outcome::of(statement, &reply, 0), Some(reply.revision()), out)
-            }
-            (State::Open(transaction), _) => within(transaction, statement, &self.interrupt, out)
+            (State::Idle, _) => at_once(self.db, statements, out),
+            (State::Open(transaction), _) => statements
+                .iter()
+                .try_for_each(|statement| within(transaction, statement, &self.interrupt, out))
                 .inspect_err(|_| self.state = State::Failed),
-            (State::Failed, _) => {
-                Err(Failure::new(Exit::No, "the transaction has failed; end it with rollback"))
-            }
+            (State::Failed, _) => Err(has_failed()),
         }
     }
+
+    fn count(&mut self, Listing { range, prefix, .. }: &Listing, out: &mut Output) -> Result {
+        match &mut self.state {
+            State::Idle => {
+                scan::count(self.db.snapshot()?.scan(range), prefix.as_deref(), &self.interrupt, out)
+            }
+            State::Open(transaction) => {
+                scan::count(transaction.scan(range), prefix.as_deref(), &self.interrupt, out)
+                    .inspect_err(|_| self.state = State::Failed)
+            }
+            State::Failed => Err(has_failed()),
+        }
+    }
+}
+
+fn has_failed() -> Failure {
+    Failure::new(Exit::No, "the transaction has failed; end it with rollback")
+}
+
+fn at_once(db: &Db, statements: &[Statement], out: &mut Output) -> Result {
+    let mut txn = Txn::new();
+    for statement in statements {
+        statement.append_to(&mut txn);
+    }
+    let reply = db.run(&txn)?;
+    // The assertion of `set --nx` has nothing to say.
+    let guards = usize::from(matches!(statements, [Statement::Assert(..), _]));
+    statements.iter().enumerate().skip(guards).try_for_each(|(op, statement)| {
+        statement.explain_if_empty(&reply, op);
+        print(&Outcome::of(statement, &reply, op), Some(reply.revision()), out)
+    })
 }
 
 fn within(
@@ -132,6 +164,7 @@ fn within(
             record = transaction.record(key)?;
             Outcome::Found(key, record.as_ref().map(Record::as_ref))
         }
+        Statement::Ttl(key) => Outcome::expiry_of(key, transaction.record(key)?.as_ref().map(Record::as_ref)),
         Statement::Set(key, value, options) => {
             transaction.set_with(key, value.as_ref(), *options).map(|()| Outcome::Nothing)?
         }

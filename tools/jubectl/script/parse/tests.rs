@@ -7,13 +7,13 @@ use crate::terminal::escape::{Literal, word};
 
 fn statements(line: &str) -> Vec<Statement> {
     let statement = |(_, sentence)| match sentence {
-        Sentence::Statement(statement) => statement,
+        Sentence::Statements(statements) => statements,
         Sentence::Control(control) => panic!("{control:?}"),
     };
     parse_line(line)
         .unwrap_or_else(|mistake| panic!("{line}: {mistake:?}"))
         .into_iter()
-        .map(statement)
+        .flat_map(statement)
         .collect()
 }
 
@@ -93,7 +93,10 @@ fn a_mistake_is_marked_in_its_place() {
 #[test]
 fn a_mistake_comes_with_a_suggestion() {
     for (line, expected) in [
-        ("incr n", "did you mean add?"),
+        ("incr n", "write: add n 1"),
+        ("SET k v NX EX 10", "write: set k v --nx --ttl 10s"),
+        ("hset u:1 a 1 b 'x y'", r#"write: begin; set u:1/a 1; set u:1/b "x y"; commit"#),
+        ("del old #unused", "may not be meant"),
         ("set k v --tll 1s", "did you mean --ttl?"),
         ("set k v ttl 1s", "did you mean --ttl?"),
         ("set k hello world", "in quotes"),
@@ -117,7 +120,7 @@ fn a_mistake_comes_with_a_suggestion() {
 #[test]
 fn the_examples_in_the_help_are_right() {
     for usage in COMMANDS {
-        usage.examples.iter().for_each(|example| assert_eq!(statements(example).len(), 1));
+        usage.examples.iter().for_each(|example| assert!(!statements(example).is_empty()));
         assert!(parse_line(usage.name).is_ok() || usage.operands.contains("KEY"));
     }
 }

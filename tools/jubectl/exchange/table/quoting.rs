@@ -11,22 +11,31 @@ pub struct Dialect {
     pub separator: char,
     /// Whether spaces around a cell are only layout.
     pub padded: bool,
+    /// Whether quotes enclose a cell, or are text like any other.
+    pub quotes: bool,
 }
 
 impl Dialect {
+    /// Databases write tabs or bars between values, and leave the values as they are.
+    pub fn is_seldom_quoted(self) -> bool {
+        matches!(self.separator, '\t' | '|')
+    }
+
     /// Appends the row that starts at the present line to `row`, without padding or line end.
-    pub fn gather(self, lines: &mut Lines, row: &mut String) -> Result {
+    /// Returns whether a cell was in quotes.
+    pub fn gather(self, lines: &mut Lines, row: &mut String) -> Result<bool> {
         if !self.padded && !lines.text().contains('"') {
             row.push_str(lines.text());
-            return Ok(());
+            return Ok(false);
         }
-        let mut at = 0;
+        let (mut at, mut had_quotes) = (0, false);
         loop {
             if self.padded {
                 at += spaces(&lines.text()[at..]);
             }
-            let is_quoted = lines.text()[at..].starts_with('"');
+            let is_quoted = self.quotes && lines.text()[at..].starts_with('"');
             if is_quoted {
+                had_quotes = true;
                 at = gather_quoted(lines, at, row)?;
             }
             let rest = &lines.text()[at..];
@@ -37,7 +46,7 @@ impl Dialect {
                 return Err(lines.wrong(format_args!("text follows a closing quote; {HOW_TO_QUOTE}")));
             }
             if bare.len() == rest.len() {
-                return Ok(());
+                return Ok(had_quotes);
             }
             row.push(self.separator);
             at += bare.len() + 1;
@@ -45,7 +54,8 @@ impl Dialect {
     }
 }
 
-const HOW_TO_QUOTE: &str = r#"a cell that holds quotes is written like "say ""hi"" twice""#;
+const HOW_TO_QUOTE: &str = r#"a cell that holds quotes is written like "say ""hi"" twice"
+If the table does not quote its cells, add --keep-quotes."#;
 
 fn spaces(text: &str) -> usize {
     text.len() - text.trim_start_matches(' ').len()
