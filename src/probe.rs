@@ -42,18 +42,18 @@ mod marks {
     listed!(Rare:
         TornTail, GroupWrapsRing, GroupOfTimeAlone, InterruptedSwitch, FixedPageRebuilt, CheckpointDuringReplay,
         CheckpointInSteps, ChangeMergedTwice, PagesMerged, DeepTree, ListOfExtentLists, ReservedRegionUsed,
-        PageKeptForSnapshot, ChangeSetAside, Rehearsal, Reclaim, RingMoved, GapSkipped, KeySwept,
+        PageKeptForSnapshot, ChangeSetAside, DryRun, Reclaim, RingMoved, GapSkipped, KeySwept,
         Blocked, Full, TokenReplayed, WatchResumed, HistoryGone, CommitsLost, ClockBehindStore, StoreStopped,
         OpenRefused, CutInCreation, CutInRecovery, CutInCheckpoint, CutInGrowth, CutInRollback,
         CutInRepair, LossyRepair, ChangesDeferred, BacklogPartlySettled, LargeValueSettled, BacklogStuck,
         LeavesPacked, PeriodicSnapshotDropped, CutInPeriodicSnapshot, CutInPeriodicDrop, ClockReset,
-        CutInClockReset,
+        CutInClockReset, SeparatorHandedOn, StepRedone, ReserveBorrowed,
     );
 
     listed!(Planted:
         NoLogSync, SuperblockBeforePages, PageReusedEarly, OldLapReplayed, ReplyBeforeSync, UnsyncedReadAsDurable,
         ExpiryNotPersisted, RevisionsNotSkipped, SnapshotPageFreed, WritingAfterFailure, LostWriteBelieved,
-        ReserveGivenAway, DeletionNotDeferred, ExpiredOutliveReset,
+        ReserveGivenAway, DeletionNotDeferred, ExpiredOutliveReset, PeakNotCounted, SeparatorsLengthened,
     );
 
     thread_local! {

@@ -7,15 +7,13 @@ use crate::disk::NewFile;
 use crate::format::{Generation, Header, PageId, PageRange, RegionKind, Root, SnapshotRecord, Superblock};
 use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, Layout, ReadMode, Result, Revision};
-use crate::storage::cell::{Entry, Kind};
-use crate::storage::draft::Draft;
-use crate::storage::extent::Extent;
-use crate::storage::pager::Pager;
-use crate::storage::tree::{Builder, Pages};
-use crate::storage::{CacheKey, recovery, reserve_pages};
+use crate::storage::offline::{
+    Builder, CacheKey, Extent, NextVersion, Pager, Pages, create_with, reserve_pages,
+};
+use crate::storage::{Entry, Kind};
 
 pub struct Filling<'d, 'a> {
-    pub draft: &'d mut Draft<'a>,
+    pub next: &'d mut NextVersion<'a>,
     /// The pages that found no room. Once there are any, the trees lead nowhere.
     pub lacking: u64,
 }
@@ -28,14 +26,14 @@ pub fn fill_store(
     layout: &Layout,
     fill: impl FnOnce(&Pager, &mut Filling<'_, '_>) -> Result<()>,
 ) -> Result<()> {
-    recovery::create_with(Arc::new(file.disk(ReadMode::Pread)?), blank, |pager, draft| {
-        let available = |draft: &Draft<'_>| {
-            draft.allocator.available(RegionKind::Data) + draft.allocator.available(RegionKind::Reserved)
+    create_with(Arc::new(file.disk(ReadMode::Pread)?), blank, |next| {
+        let available = |next: &NextVersion<'_>| {
+            next.allocator.available(RegionKind::Data) + next.allocator.available(RegionKind::Reserved)
         };
-        let before = available(draft);
-        let mut filling = Filling { draft, lacking: 0 };
-        fill(pager, &mut filling)?;
-        let (pages, made) = (before - available(filling.draft) + filling.lacking, &filling.draft.superblock);
+        let before = available(next);
+        let mut filling = Filling { next, lacking: 0 };
+        fill(filling.next.pager(), &mut filling)?;
+        let (pages, made) = (before - available(filling.next) + filling.lacking, &filling.next.superblock);
         if filling.lacking == 0 && holds(made, pages, made.data.level) {
             return Ok(());
         }
@@ -101,26 +99,25 @@ impl Filling<'_, '_> {
 
 impl Pages for Filling<'_, '_> {
     fn header(&self) -> &Header {
-        self.draft.header()
+        self.next.header()
     }
 
     fn generation(&self) -> Generation {
-        self.draft.generation()
+        self.next.generation()
     }
 
     fn write_node(&mut self, _: bool, lay_out: impl FnOnce(&mut [u8])) -> Result<(PageId, u64)> {
-        let written = self.draft.write_node(false, lay_out);
+        let written = self.next.write_node(false, lay_out);
         self.or_count(written, 1, (PageId(0), 0))
     }
 
     fn write_extent(&mut self, bytes: &[u8]) -> Result<Extent> {
-        let (written, pages) =
-            (self.draft.write_extent(bytes), bytes.len().div_ceil(self.header().page_size));
+        let (written, pages) = (self.next.write_extent(bytes), bytes.len().div_ceil(self.header().page_size));
         self.or_count(written, pages, Extent { first: PageId(0), pages: pages as u16, checksum: 0 })
     }
 
-    fn free(&mut self, pages: PageRange, born: Generation, key: CacheKey) {
-        self.draft.free(pages, born, key);
+    fn free(&mut self, pages: PageRange, key: CacheKey) {
+        self.next.free(pages, key);
     }
 
     fn is_spent(&self) -> bool {

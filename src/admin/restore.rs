@@ -9,9 +9,8 @@ use crate::db::backup::BackupReader;
 use crate::disk::NewFile;
 use crate::format::{Header, Identity, RegionKind, Root, Superblock};
 use crate::model::{Layout, Result, Revision, ValueRef, check_layout};
-use crate::storage::cell::{Entry, Kind};
-use crate::storage::recovery::{build_metadata, revision_after_loss};
-use crate::storage::tree::Builder;
+use crate::storage::offline::{Builder, build_metadata, revision_after_loss};
+use crate::storage::{Entry, Kind};
 
 const REPORT_EVERY_KEYS: u64 = 1024;
 
@@ -41,15 +40,15 @@ pub fn restore(
     let mut backup = BackupReader::new(backup)?;
     let mut keys = 0;
     fill_store(&file, Superblock::blank(header), &options.layout, |_, filling| {
-        filling.draft.superblock.metadata = build_metadata(filling.draft)?;
-        filling.draft.region = RegionKind::Data;
+        filling.next.superblock.metadata = build_metadata(filling.next)?;
+        filling.next.region = RegionKind::Data;
         let data = build_data(&mut backup, filling, &mut progress)?;
         keys = data.keys();
-        filling.draft.superblock.data = data;
+        filling.next.superblock.data = data;
         // The clock may have been set back meanwhile.
-        filling.draft.superblock.time_ms = SystemClock.wall_micros() / 1000;
+        filling.next.superblock.time_ms = SystemClock.wall_micros() / 1000;
         // The store that the backup is of may have gone on committing until now.
-        filling.draft.superblock.break_history(revision_after_loss(backup.revision, &SystemClock)?);
+        filling.next.superblock.break_history(revision_after_loss(backup.revision, &SystemClock)?);
         Ok(())
     })?;
     file.publish()?;
@@ -82,7 +81,7 @@ fn build_data(
         })?;
         done += 1;
         if done.is_multiple_of(REPORT_EVERY_KEYS)
-            || body.len() > builder.pages.draft.superblock.header.page_size
+            || body.len() > builder.pages.next.superblock.header.page_size
         {
             progress(done, total.max(done));
         }

@@ -10,7 +10,7 @@ use crate::disk::{Disk, FileDisk};
 use crate::format::{Front, RegionKind, manifest};
 use crate::model::{Error, ErrorKind, Manifest, Result, Validation};
 use crate::storage::Storage;
-use crate::storage::version::read_manifest;
+use crate::storage::offline::read_manifest;
 
 const MAX_LISTED_FAULTS: usize = 10_000;
 
@@ -46,19 +46,14 @@ pub fn validate_disk(disk: Arc<dyn Disk>, progress: &mut dyn FnMut(u64, u64)) ->
 
 /// Checks a checkpoint that it holds as a long reader, so commits go on.
 pub fn validate_running(storage: &Storage) -> Result<Validation> {
-    let device = &storage.pager.device;
-    let (version, _view) = match storage.pin_version() {
-        Ok(view) => (view.version.clone(), Some(view)),
-        // A store that has stopped reuses no page.
-        Err(_) if device.failure().is_some() => (storage.version(), None),
-        Err(error) => return Err(error),
-    };
+    let (device, view) = (storage.device(), storage.pin_version()?);
+    let version = view.version();
     let pager = pager_for(device.careful(), &version.superblock);
     let mut findings = Findings::new(&version.superblock, MAX_LISTED_FAULTS);
     storage.between_checkpoints(|present, written| {
-        match Front::read(&pager.device) {
+        match Front::read(pager.device()) {
             // A switch that failed may have reached the file all the same.
-            Ok(front) if front.superblock != present.superblock && device.failure().is_none() => {
+            Ok(front) if front.superblock != *present && device.failure().is_none() => {
                 let problem = "neither superblock holds the store's present state, so writes were lost";
                 findings.add_in(RegionKind::SuperblockA, &Error::corrupt(problem).at_page(1));
             }
@@ -66,7 +61,7 @@ pub fn validate_running(storage: &Storage) -> Result<Validation> {
             Err(error) if error.kind() == ErrorKind::Io => return Err(error),
             Err(error) => findings.add_in(RegionKind::SuperblockA, &error),
         }
-        if let Err(error) = check_written_log(&pager, &present.superblock, written) {
+        if let Err(error) = check_written_log(&pager, present, written) {
             findings.add_in(RegionKind::Wal, &error);
         }
         Ok(())
@@ -87,8 +82,7 @@ mod tests {
     use crate::clock::SystemClock;
     use crate::format::{FIXED_PAGES, Header, Identity};
     use crate::model::{Durability, Layout, Options, ReadMode, Revision};
-    use crate::storage::cell::{Entry, Kind};
-    use crate::storage::{Ticket, Waiting, recovery};
+    use crate::storage::{Entry, Kind, Ticket, Waiting, create};
 
     #[test]
     fn a_store_that_has_stopped_is_checked_with_its_log() {
@@ -96,7 +90,7 @@ mod tests {
         let disk = Arc::new(FileDisk::open(file.path(), ReadMode::Mmap).unwrap());
         let layout = Layout { size: 1 << 20, ..Layout::default() };
         let header = Header::plan(&layout, Identity::random(0).unwrap()).unwrap();
-        recovery::create(disk.clone(), header).unwrap();
+        create(disk.clone(), header).unwrap();
         let storage = Storage::open(disk, Arc::new(SystemClock), Options::default()).unwrap();
         let set = [Entry::new(b"key", Kind::Bytes, b"value")];
         let committed = storage.commit(&set, Revision(0), Durability::Durable, &mut Waiting::default());

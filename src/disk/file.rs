@@ -3,19 +3,20 @@
 
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use memmap2::{Advice, Mmap};
 use nix::errno::Errno;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-use nix::libc::{O_DIRECT, O_DSYNC, O_NONBLOCK};
+use nix::libc::{O_DIRECT, O_DSYNC, O_NONBLOCK, SYNC_FILE_RANGE_WRITE, sync_file_range};
 
 use super::aligned::ALIGNMENT;
 use super::{Disk, allocation};
 use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, ReadMode, Result};
-use crate::sync::{Mutex, MutexGuard, RwLock, Unpoisoned};
+use crate::sync::{RwLock, Unpoisoned};
 
 /// Below this, a transfer costs less through the page cache than around it.
 const DIRECT_FROM_BYTES: usize = 64 << 10;
@@ -30,8 +31,6 @@ pub struct FileDisk {
     durable: Option<File>,
     durable_direct: Option<File>,
     map: Option<RwLock<Mmap>>,
-    /// Linux answers EIO if a cached write dirties a folio while a direct write to it is in flight.
-    folios: [Mutex<()>; 32],
 }
 
 impl FileDisk {
@@ -69,14 +68,7 @@ impl FileDisk {
     }
 
     fn plain(file: File) -> Self {
-        Self {
-            file,
-            direct: None,
-            durable: None,
-            durable_direct: None,
-            map: None,
-            folios: Default::default(),
-        }
+        Self { file, direct: None, durable: None, durable_direct: None, map: None }
     }
 
     pub(super) fn file(&self) -> &File {
@@ -106,12 +98,6 @@ impl FileDisk {
                 format!("cannot set aside the {missing} that this sparse copy lacks: {cause}; {advice}");
             Error::new(ErrorKind::Io, message)
         })
-    }
-
-    /// Locks the folio at `offset`, and cuts `bytes` off at its end.
-    fn within_folio<'a>(&self, offset: u64, bytes: &'a [u8]) -> (MutexGuard<'_, ()>, &'a [u8]) {
-        let guard = self.folios[(offset / FOLIO_BYTES) as usize % self.folios.len()].lock().unpoisoned();
-        (guard, &bytes[..bytes.len().min((FOLIO_BYTES - offset % FOLIO_BYTES) as usize)])
     }
 }
 
@@ -145,16 +131,20 @@ impl Disk for FileDisk {
         {
             return outcome;
         }
-        let (_folio, bytes) = self.within_folio(offset, bytes);
         uninterrupted(|| self.file.write_at(bytes, offset))
     }
 
     fn write_durably(&self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
-        let (_folio, bytes) = self.within_folio(offset, bytes);
         write_direct(self.durable_direct.as_ref(), offset, bytes).unwrap_or_else(|| {
             let durable = self.durable.as_ref().ok_or(Errno::EBADF)?;
             uninterrupted(|| durable.write_at(bytes, offset))
         })
+    }
+
+    #[allow(unsafe_code)]
+    fn start_write_back(&self) {
+        // SAFETY: the call takes no pointer. It waits for nothing, and so leaves any error for `sync` to report.
+        unsafe { sync_file_range(self.file.as_raw_fd(), 0, 0, SYNC_FILE_RANGE_WRITE) };
     }
 
     fn sync(&self) -> io::Result<()> {

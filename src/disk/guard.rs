@@ -169,6 +169,10 @@ impl Disk for Guarded {
         Ok(written)
     }
 
+    fn start_write_back(&self) {
+        self.disk.start_write_back();
+    }
+
     fn sync(&self) -> io::Result<()> {
         self.disk.sync()
     }

@@ -10,6 +10,7 @@ mod device;
 mod file;
 mod guard;
 mod new_file;
+mod write_handle;
 
 use std::io;
 
@@ -21,6 +22,7 @@ pub use device::Device;
 pub use file::FileDisk;
 pub use guard::Guarded;
 pub use new_file::{EMPTY_FILE_ADVICE, NewFile};
+pub use write_handle::WriteHandle;
 
 use crate::model::Error;
 
@@ -60,6 +62,9 @@ pub trait Disk: Send + Sync {
 
     /// May write less than all. The bytes written, and no others, are durable on return.
     fn write_durably(&self, offset: u64, bytes: &[u8]) -> io::Result<usize>;
+
+    /// Sends earlier writes on their way, so that the next `sync` is short. It promises nothing.
+    fn start_write_back(&self) {}
 
     /// Makes every earlier write, and the length, durable.
     fn sync(&self) -> io::Result<()>;

@@ -8,7 +8,7 @@ use super::header::PAGE_SIZES;
 use super::regions::MIN_RING_PAGES;
 use super::{FIXED_PAGES, Generation, Header, MAX_FILE_BYTES, PageId, PageRange, Regions, Root, checksum};
 use crate::clock::ClockOffset;
-use crate::disk::{Aligned, Device, EMPTY_FILE_ADVICE};
+use crate::disk::{Aligned, Device, EMPTY_FILE_ADVICE, WriteHandle};
 use crate::generated::disk;
 use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, Result, Revision};
@@ -98,9 +98,9 @@ impl Superblock {
     }
 
     /// Makes this the file's state. Every page that it refers to must be synced already.
-    pub fn switch(&self, device: &Device) -> Result<()> {
+    pub fn switch(&self, handle: &WriteHandle) -> Result<()> {
         let page = self.encode();
-        (1..FIXED_PAGES).try_for_each(|slot| device.write_durably(self.header.offset(slot), &page))
+        (1..FIXED_PAGES).try_for_each(|slot| handle.write_durably(self.header.offset(slot), &page))
     }
 
     pub fn encode(&self) -> Aligned {
@@ -287,13 +287,13 @@ impl Front {
     }
 
     /// Rewrites the copies that are not sound from the one that is.
-    pub fn mend(&self, device: &Device) -> Result<()> {
+    pub fn mend(&self, handle: &WriteHandle) -> Result<()> {
         // What a killed process wrote may be in the cache only.
-        device.sync()?;
+        handle.sync()?;
         let header = &self.superblock.header;
         for (slot, _) in self.copies.iter().enumerate().filter(|(_, copy)| **copy != Soundness::Sound) {
             let page = if slot == 0 { page_of(header, &header.encode()) } else { self.superblock.encode() };
-            device.write_durably(header.offset(slot as u64), &page)?;
+            handle.write_durably(header.offset(slot as u64), &page)?;
         }
         Ok(())
     }

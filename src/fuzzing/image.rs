@@ -10,8 +10,7 @@ use crate::db::backup::BackupWriter;
 use crate::disk::Disk;
 use crate::format::{FIXED_PAGES, Header, Identity, checksum};
 use crate::model::{Layout, Options, Record, Result, Revision, ValueRef};
-use crate::storage::recovery::create;
-use crate::storage::{Intent, Storage};
+use crate::storage::{Intent, Storage, create};
 use crate::sync::{Mutex, Unpoisoned};
 use crate::txn::Engine;
 

@@ -10,7 +10,7 @@ use std::sync::LazyLock;
 use xxhash_rust::xxh64::xxh64;
 
 use crate::format::{FIXED_PAGES, Header};
-use crate::storage::wal::GroupHeader;
+use crate::storage::offline::GroupHeader;
 use image::{Image, PAGE, SALT};
 
 static SAMPLE: LazyLock<Image> = LazyLock::new(Image::sample);

@@ -8,6 +8,9 @@ use std::time::Duration;
 pub struct Options {
     /// Whether to create the file if it is absent. Default: yes.
     pub create: bool,
+    /// Whether to open the file without writing to it, or needing the right to. A log that awaits replay is then
+    /// held in memory, and writes give [`ErrorKind::ReadOnly`](crate::ErrorKind::ReadOnly). Default: no.
+    pub read_only: bool,
     /// The shape of a new file; ignored for one that exists.
     pub layout: Layout,
     /// Bytes for the cache, pending changes and buffers together. Default: 256 MiB; at least 8 MiB.
@@ -40,6 +43,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             create: true,
+            read_only: false,
             layout: Layout::default(),
             memory_limit: 256 << 20,
             max_frame_size: 64 << 20,
@@ -59,6 +63,23 @@ impl Default for Options {
 
 impl Options {
     pub(crate) const MIN_MEMORY_LIMIT: u64 = 8 << 20;
+
+    /// The most that one transaction may change, as far as memory goes.
+    pub(crate) fn max_change_bytes(&self) -> usize {
+        (self.memory_limit / 4).min(1 << 29) as usize + 4096
+    }
+
+    /// With the least change at 8 bytes, this also bounds the revisions that can be unsynced.
+    #[inline]
+    pub(crate) fn max_group_bytes(&self) -> usize {
+        (self.memory_limit / 32).min(4 << 20) as usize
+    }
+
+    /// The memory for pending changes, with those that a checkpoint is merging. No layer can take more.
+    #[inline]
+    pub(crate) fn max_pending_bytes(&self) -> usize {
+        (self.memory_limit / 100 * 65).min(1 << 30) as usize
+    }
 
     pub(crate) fn frame_limit(&self) -> usize {
         self.max_frame_size.min(self.memory_limit / 4).min(1 << 30) as usize

@@ -23,7 +23,7 @@ impl World {
         let names: Vec<_> = periodic.chain(&SNAPSHOT_NAMES).copied().collect();
         let (name, last) = (pick(&mut self.rng, &names), storage.last_revision());
         let (exists, was_stopped) =
-            (self.model.snapshots.contains_key(name), storage.pager.device.failure().is_some());
+            (self.model.snapshots.contains_key(name), storage.device().failure().is_some());
         let choice = self.rng.u8(..if self.uses_snapshots { 20 } else { 2 });
         trace!(self, "administer {choice} {name}");
         let (outcome, change) = match choice {
@@ -59,7 +59,7 @@ impl World {
             Err(error) if error.kind() == ErrorKind::Full && matches!(change, Some(Doubt::Created(..))) => {}
             Err(error) => {
                 self.excuse(&error);
-                if !was_stopped && storage.pager.device.failure().is_some() {
+                if !was_stopped && storage.device().failure().is_some() {
                     self.doubt = change;
                 }
             }

@@ -53,8 +53,8 @@ impl Scene {
             snapshots: snapshots.collect(),
             revision: storage.last_revision(),
             file_pages: version.superblock.file_pages,
-            is_nearly_full: storage.free_percent() < 5,
-            is_stopped: storage.pager.device.failure().is_some(),
+            is_nearly_full: storage.status().free_percent < 5,
+            is_stopped: storage.device().failure().is_some(),
         }
     }
 }
@@ -73,7 +73,7 @@ impl World {
         });
         let stopped = after.is_stopped && !before.is_stopped;
         let surplus = (before.snapshots.len() + 1).saturating_sub(options.snapshots_kept as usize);
-        let uptime = process.engine.storage.time.uptime();
+        let uptime = process.engine.storage.time().uptime();
         match after.snapshots.split_last().filter(|(newest, _)| !before.snapshots.contains(newest)) {
             Some((new, kept)) => {
                 assert!(is_due, "{new:?} came early");
@@ -116,7 +116,7 @@ impl World {
 
     /// One was due, and did not come.
     fn check_missed(&self, process: &mut Process, before: &Scene, after: &Scene) {
-        let (uptime, schedule) = (process.engine.storage.time.uptime(), &mut process.schedule);
+        let (uptime, schedule) = (process.engine.storage.time().uptime(), &mut process.schedule);
         // It may have been refused for want of room that a sweep or growth then made.
         let made_room = (after.revision, after.file_pages) != (before.revision, before.file_pages);
         if before.is_nearly_full || after.is_nearly_full || made_room || self.disk_is_to_blame() {

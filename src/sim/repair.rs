@@ -5,8 +5,7 @@ use super::disk::Mishap;
 use super::world::{World, trace};
 use crate::admin::{RepairOptions, repair_disk};
 use crate::model::Options;
-use crate::storage::span::Span;
-use crate::storage::{Reader, Storage};
+use crate::storage::{Span, Storage};
 
 impl World {
     /// Returns whether the model still applies.
@@ -44,7 +43,7 @@ impl World {
 
     fn check_remains(&self) {
         let storage = Storage::open(self.disk.clone(), self.clock.clone(), Options::default()).unwrap();
-        let mut reader = Reader::new(&storage, None);
+        let mut reader = storage.reader(None);
         assert!(reader.floor > self.model.issued, "revisions from before the loss could still be asserted");
         let changes = || self.model.commits.iter().rev().flat_map(|commit| &commit.changes);
         let scanned = reader.scan(Span::USER, false, |reader, entry| {

@@ -9,8 +9,8 @@ use super::workload::{options, pick};
 use super::world::{Process, World, trace};
 use crate::admin::validate_disk;
 use crate::model::{ErrorKind, Fault, Revision};
-use crate::storage::Storage;
-use crate::storage::recovery::{REVISIONS_SKIPPED, create};
+use crate::storage::offline::REVISIONS_SKIPPED;
+use crate::storage::{Storage, create};
 use crate::txn::{Engine, Upkeep};
 
 /// Steps that a run goes on for once its file is damaged.
@@ -155,6 +155,7 @@ impl World {
         let storage = process.engine.storage.clone();
         let (last, version) = (storage.last_revision(), storage.version());
         trace!(self, "recovered at {last}: {:?}", version.superblock);
+        assert!(!storage.status().is_stalled, "the replay did not fit");
         let has_snapshot = |name| version.snapshot(name).is_ok();
         let happened = self.doubt.take().and_then(|doubt| match doubt {
             Doubt::Created(name, _) => has_snapshot(name).then_some(doubt),
@@ -178,7 +179,7 @@ impl World {
         drop(version);
 
         // A step that nothing was written after may be lost, and then counts as time that has passed.
-        let offset = storage.time.offset();
+        let offset = storage.time().offset();
         let committed = self.model.commits.last().map(|it| it.clock_offset).unwrap_or_default();
         assert!(offset.changes >= committed.changes, "{offset:?} is older than the last commit's");
         assert!(offset == self.clock_offset || offset.changes < self.clock_offset.changes, "{offset:?}");
@@ -187,7 +188,7 @@ impl World {
         self.clock_offset = offset;
 
         let persisted = self.model.promised.time_ms.max(self.model.commits.last().map_or(0, |it| it.time_ms));
-        let (now_ms, earliest) = (storage.time.now_ms(), persisted.max(wall_ms));
+        let (now_ms, earliest) = (storage.time().now_ms(), persisted.max(wall_ms));
         assert!(
             (earliest..=self.now_ms).contains(&now_ms),
             "the time is {now_ms}, not {earliest}..={}",

@@ -63,7 +63,7 @@ fn run_seeds(first_seed: u64, is_done: impl Fn(u64, u64) -> bool) {
                 failures += 1;
             }
         }
-        seed += 1 + u64::from(harsh::is_selected_by(seed + 1));
+        seed += 1;
     }
     assert_eq!(failures, 0, "some seeds failed");
     Rare::ALL.iter().for_each(|path| println!("{:>10} {path:?}", path.times()));
@@ -84,7 +84,6 @@ fn long() {
 }
 
 #[test]
-#[ignore = "the reckoning of space does not hold yet"]
 fn harsh_work_never_stops_a_full_store() {
     let seeds = harsh::seeds(number_from("JUBE_SIM_SEED").unwrap_or(0));
     let runs = seeds.take(number_from("JUBE_SIM_RUNS").unwrap_or(HARSH_RUNS) as usize);
@@ -121,7 +120,7 @@ fn every_call_fails_in_turn() {
 fn every_planted_fault_is_caught() {
     for &fault in Planted::ALL {
         Planted::plant(Some(fault));
-        let seed = (0..2000).find(|&seed| !harsh::is_selected_by(seed) && try_run(script(seed)).is_none());
+        let seed = (0..2000).find(|&seed| try_run(script(seed)).is_none());
         let seed = seed.unwrap_or_else(|| panic!("{fault:?} went unnoticed"));
         Planted::plant(None);
         assert!(try_run(script(seed)).is_some(), "seed {seed} fails without {fault:?} too");

@@ -96,7 +96,10 @@ impl World {
                 answer.as_ref().map(Reply::revision).map_err(refusal),
                 expected.map(|()| frozen.revision)
             );
-            await_sync(process, request, ticket, evaluation.promise);
+            // A store that has stopped shows a view as it is, and promises nothing of it.
+            if process.engine.storage.device().failure().is_none() {
+                await_sync(process, request, ticket, evaluation.promise);
+            }
         }
         answer
     }

@@ -33,7 +33,7 @@ impl World {
             Err(error) if error.kind() == ErrorKind::HistoryGone => {
                 let ring = self.header.offset(process.engine.storage.version().superblock.ring_pages());
                 // A group whose write failed may have overwritten all that it was meant to.
-                let stopped = process.engine.storage.pager.device.failure().is_some();
+                let stopped = process.engine.storage.device().failure().is_some();
                 let lapped = stopped || self.disk.platter().log_bytes - watcher.log_bytes > ring;
                 let broken =
                     watcher.ring_start != ring_start(process) || watcher.position < self.model.last_rollback;
@@ -51,7 +51,7 @@ impl World {
     fn add_watcher(&mut self, process: &mut Process) {
         self.sync(process);
         let position = process.engine.storage.last_revision();
-        if process.engine.storage.log_end().revision != position {
+        if process.engine.storage.history().end().revision != position {
             return;
         }
         let range = self.workload.range(true);
@@ -74,7 +74,7 @@ impl World {
             Some(feed) => feed,
             None => process.engine.feed(watcher.range.clone(), Some(watcher.position))?,
         };
-        let durable = process.engine.storage.log_end().revision;
+        let durable = process.engine.storage.history().end().revision;
         for _ in 0..self.rng.u8(1..30) {
             let mut events = Vec::new();
             let more = feed.poll(&mut events)?;

@@ -159,11 +159,12 @@ impl World {
         {
             self.model.acknowledge(promise);
         }
-        if storage.log_end().revision != self.log_ends[1] {
-            self.log_ends = [self.log_ends[1], storage.log_end().revision];
+        if storage.history().end().revision != self.log_ends[1] {
+            self.log_ends = [self.log_ends[1], storage.history().end().revision];
             self.log_bytes = [self.log_bytes[1], self.disk.platter().log_bytes];
         }
-        let failure = storage.pager.device.failure();
+        assert!(!storage.status().is_stalled, "a checkpoint did not fit");
+        let failure = storage.device().failure();
         assert!(failure.is_some() || !self.disk.platter().failed_writing, "a failed write went unnoticed");
         failure.inspect(|&cause| self.excuse(cause)).is_some()
     }
@@ -203,7 +204,7 @@ impl World {
     /// Unix times follow the step, and the store's own clock does not.
     fn step_wall_clock(&mut self, process: &Process) {
         let most = pick(&mut self.rng, &[150, 3000, 3000, 86_400_000]);
-        let (step, time) = (self.rng.i64(-most..most), &process.engine.storage.time);
+        let (step, time) = (self.rng.i64(-most..most), &process.engine.storage.time());
         trace!(self, "step the wall clock by {step}");
         self.clock.jump(step);
         self.clock_offset = time.offset();
@@ -254,18 +255,18 @@ impl World {
         let Some(mut checkpointer) = self.excused(engine.storage.checkpointer()) else { return };
         let pins = self.uses_snapshots && process.views.len() < 2 && self.rng.u8(..3) == 0;
         let frozen = pins.then(|| self.model.freeze(engine.storage.last_revision()));
-        let mut done = checkpointer.begin(if pins { Intent::Pin } else { Intent::Routine });
-        while let Ok(Some(checkpoint)) = done {
+        let mut done = checkpointer.begin(if pins { Intent::Pin } else { Intent::Routine }).map(|()| true);
+        while done == Ok(true) {
             for _ in 0..self.rng.u8(..5) {
                 self.settle(process);
                 self.client_step(process, true);
             }
             trace!(self, "checkpoint step");
-            done = checkpointer.step(checkpoint);
+            done = checkpointer.step();
         }
         rare!(CutInCheckpoint if done.is_err() && self.disk.platter().down);
         if let (Some(_), Some(frozen)) = (self.excused(done), frozen) {
-            process.views.extend(self.excused(checkpointer.into_view(None)).map(|view| (view, frozen)));
+            process.views.extend(self.excused(engine.storage.hold(None)).map(|view| (view, frozen)));
         }
     }
 }

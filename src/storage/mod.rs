@@ -1,111 +1,356 @@
-//! The storage engine. A commit enters the pending changes and the open group (`commit`), the group is
-//! synced to the log (`flush`), and a checkpoint later merges the changes into the tree (`checkpoint`),
-//! scattered ones by way of a smaller tree (`backlog`). Reads look at these in that order (`read`).
+//! The storage engine. `Storage` puts its parts together, and is all that the rest of Jube sees of an open store.
+//! Imports point down this list only:
 //!
-//! It starts no thread. Every piece of work is a step that some caller drives, so that a simulation can
-//! run all of them from one thread.
+//! | Part | Owns |
+//! |---|---|
+//! | `recovery` | create, open, replay, close |
+//! | `checkpoint` | freezing, merging in steps, the backlog, snapshots, growth; each ends in a new version |
+//! | `commit` | the next revision, the open group, back-pressure, `Full` |
+//! | `space` | the space budget: what is free, and what pending changes may need |
+//! | `read` | gets, scans, views and the log's history |
+//! | `writer` | the one handle that writes: orders in, the durable mark out |
+//! | `version` | the file as of one superblock switch, who pins it, and the next one |
+//! | `pending`, `log`, `tree` | the three places where a change lives; none knows the others |
+//! | `pages` | the cache, fetching and checking, the bitmap and its allocator |
+//! | `record`, `events` | encodings; waking other threads |
+//!
+//! It starts no thread. Every piece of work is a step that some caller drives, so that a simulation can run all
+//! of them from one thread.
 
-mod admission;
-pub mod alloc;
-mod backlog;
-pub mod cell;
-mod census;
+mod base;
 mod checkpoint;
-mod checkpointer;
 mod commit;
-mod demand;
-pub mod draft;
 mod events;
-pub mod extent;
-pub mod features;
-mod feed;
-mod flush;
-mod freeze;
-mod growth;
-pub mod handover;
 mod info;
-mod memory;
-pub mod page;
-pub mod pager;
-pub mod pending;
+mod log;
+pub mod offline;
+mod pages;
+mod pending;
 mod read;
-mod read_ahead;
-pub mod recovery;
-mod rehearsal;
-mod replay;
-mod room;
-mod scan;
-mod signal;
-mod snapshots;
-pub mod span;
-mod state;
-pub mod tree;
-mod unmerged;
-pub mod version;
-pub mod wal;
+mod record;
+mod recovery;
+mod space;
+mod tree;
+mod version;
+mod writer;
 
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::Arc;
 
-pub use admission::Waiting;
-pub use census::count_stored_keys;
-pub use events::Event;
-pub use flush::Ticket;
-pub use freeze::Intent;
-pub use memory::CacheKey;
-#[cfg(feature = "server")]
-pub use memory::Memory;
-pub use read::{Held, Lookup, Reader};
-pub use room::reserve_pages;
-pub use scan::Above;
-pub use signal::Signal;
-pub use version::View;
+pub use checkpoint::{Intent, Turn};
+pub use commit::{Status, Waiting};
+pub use events::{Event, Events, Signal};
+pub use log::Group;
+pub use pages::Memory;
+pub use read::{Held, History, Lookup, Reader, View, scan_with_changes};
+pub use record::{Cell, ChangeList, Entry, Kind, Span, SpanMap};
+pub use recovery::create;
+pub use writer::{Tap, Ticket, Writer};
 
-use crate::clock::StoreTime;
-use crate::format::LogMark;
-use crate::model::Options;
-use crate::sync::{self, Mutex, RwLock};
+use self::checkpoint::{features, growth, snapshots, unless_stalled};
+use self::read::KeyCount;
+use self::recovery::Parts;
+use self::version::{Version, needs_repair, read_manifest};
+use crate::clock::{Clock, StoreTime};
+use crate::disk::{Device, Disk};
+use crate::format::{LogMark, Superblock};
+use crate::model::{Durability, Error, ErrorKind, Info, Manifest, Options, Result, Revision, SnapshotInfo};
+use crate::sync::Unpoisoned;
 
 pub struct Storage {
-    pub pager: pager::Pager,
-    pub options: Options,
-    pub time: StoreTime,
-    pub events: events::Events,
-    pub counters: info::Counters,
-    pub demands: Demands,
-    state: RwLock<state::State>,
-    /// The revision floor of the present version. It changes with a rollback.
-    floor: AtomicU64,
-    log: handover::Handover<wal::LogWriter>,
-    durable: flush::Watermark,
-    log_end: Mutex<LogMark>,
-    tap: OnceLock<feed::Tap>,
-    checkpointer: Mutex<checkpointer::Between>,
-    /// How far the running checkpoint has got, in thousandths.
-    pace: AtomicU64,
-    pins: Mutex<Vec<version::Pin>>,
-    closed: AtomicBool,
+    parts: Parts,
+    keys: KeyCount,
 }
 
-/// What commits and readers ask of whoever drives the log and the checkpoints.
-#[derive(Default)]
-pub struct Demands {
-    /// Notified for `sync` and `buffered`.
-    pub of_log: Signal,
-    pub sync: flush::Watermark,
-    /// The open group holds a buffered commit, for which nobody will ask.
-    pub buffered: AtomicBool,
-    /// Notified for all the rest.
-    pub of_upkeep: Signal,
-    pub checkpoint: AtomicBool,
-    /// Space is short, so the next checkpoint must settle all of the backlog.
-    pub settle: AtomicBool,
-    /// A commit would be refused as `Full`, unless sweeping, growth or a checkpoint makes room.
-    pub reclaim: AtomicBool,
-    pub reclaims_done: AtomicU64,
-    /// A commit has had to wait for space, which a larger file would have spared it.
-    pub growth: AtomicBool,
-    pub growth_failed: AtomicBool,
-    /// A commit has been told to wait.
-    pub blocked: AtomicBool,
+impl Storage {
+    pub fn open(disk: Arc<dyn Disk>, clock: Arc<dyn Clock>, options: Options) -> Result<Self> {
+        Ok(Self { parts: recovery::open(disk, clock, options)?, keys: KeyCount::default() })
+    }
+
+    /// For a thread that will run the writer from now on. Until then, whoever waits for the writer steps it.
+    pub fn take_writer(&self) -> Option<Writer> {
+        self.parts.orders.take_writer()
+    }
+
+    /// Refuses further commits, checkpoints those made, and lets another process open the file.
+    pub fn close(&self) -> Result<()> {
+        let closed = match self.options().read_only {
+            true => Ok(()),
+            false => self.checkpointer().and_then(|mut turn| recovery::close(&mut turn)),
+        };
+        // Whoever is still making a version finishes first.
+        let _last_turn = self.parts.checkpointer.lock().unpoisoned();
+        self.parts.orders.close();
+        self.events().announce(Event::Stopped);
+        closed
+    }
+
+    /// Stops all writing, and wakes everyone who waits for some. Returns `cause`.
+    pub fn stop(&self, cause: Error) -> Error {
+        self.parts.base.stop(cause)
+    }
+
+    #[inline]
+    pub fn check_open(&self) -> Result<()> {
+        self.parts.durability.check_open()
+    }
+
+    #[inline]
+    pub fn options(&self) -> &Options {
+        &self.parts.base.options
+    }
+
+    #[inline]
+    pub fn time(&self) -> &StoreTime {
+        &self.parts.base.time
+    }
+
+    pub fn events(&self) -> &Events {
+        &self.parts.base.events
+    }
+
+    #[inline]
+    pub fn memory(&self) -> &Memory {
+        self.parts.base.pager.memory()
+    }
+
+    /// It cannot write.
+    pub fn device(&self) -> &Device {
+        self.parts.base.pager.device()
+    }
+
+    /// Its pages are not reused while it is held, and a checkpoint may wait for them, so let go soon.
+    pub fn version(&self) -> Arc<Version> {
+        self.parts.contents.version()
+    }
+
+    pub fn last_revision(&self) -> Revision {
+        self.parts.contents.last_revision()
+    }
+
+    // Transactions.
+
+    /// Reads the live data, or `view`.
+    #[inline]
+    pub fn reader<'a>(&'a self, view: Option<&'a View>) -> Reader<'a> {
+        Reader::new(&self.parts.base, &self.parts.contents, view)
+    }
+
+    /// Commits `entries`, deleted ranges first, whose keys the caller has locked. `floor` is the revision floor
+    /// from before it read anything. `None` means that nothing happened, and that it should run the transaction
+    /// again after the next event.
+    #[inline]
+    pub fn commit(
+        &self,
+        entries: &[Entry<'_>],
+        floor: Revision,
+        durability: Durability,
+        waiting: &mut Waiting,
+    ) -> Result<Option<Revision>> {
+        self.parts.committer.commit(entries, floor, durability, waiting)
+    }
+
+    /// An error means that it never will be.
+    #[inline]
+    pub fn reached(&self, ticket: Ticket) -> Result<bool> {
+        self.parts.durability.reached(ticket)
+    }
+
+    /// Asks the writer to reach `ticket`, and does not wait.
+    pub fn request_sync(&self, ticket: Ticket) {
+        self.parts.durability.request(ticket);
+    }
+
+    /// As `request_sync`, and steps the writer if no thread runs it. Returns whether `ticket` is reached.
+    pub fn sync(&self, ticket: Ticket) -> Result<bool> {
+        self.request_sync(ticket);
+        self.parts.orders.drive();
+        self.reached(ticket)
+    }
+
+    pub fn wait(&self, ticket: Ticket) -> Result<()> {
+        self.sync(ticket)?;
+        self.parts.durability.wait(ticket, self.events().signal())
+    }
+
+    /// The durable log.
+    pub fn history(&self) -> History<'_> {
+        History::new(self.device(), &self.parts.contents, &self.parts.durability)
+    }
+
+    pub fn tap_log(&self, tap: Tap) {
+        self.parts.durability.tap(tap);
+    }
+
+    /// Holds the present state, or a named snapshot, for as long as the view lives. A checkpoint comes first, so
+    /// that the view needs no memory. Where none can be made, it holds the pending changes too.
+    pub fn pin(&self, snapshot: Option<&str>) -> Result<View> {
+        snapshot.map(|name| self.version().snapshot(name).map(drop)).transpose()?;
+        let (_turn, is_merged) =
+            self.try_checkpoint(if snapshot.is_some() { Intent::Hold } else { Intent::Pin })?;
+        if snapshot.is_some() || is_merged {
+            return self.hold(snapshot);
+        }
+        // After a panic, memory may hold half of a commit.
+        if let Some(cause) = self.device().failure().filter(|cause| cause.kind() == ErrorKind::Internal) {
+            return Err(cause.clone());
+        }
+        Ok(self.pinned(View::of_contents(&self.parts.contents, self.count_keys())))
+    }
+
+    /// As `pin`, but only the view's version is of use, since it may have a backlog or a log.
+    pub fn pin_version(&self) -> Result<View> {
+        let _turn = self.try_checkpoint(Intent::Pin)?;
+        Ok(self.pinned(View::of_version(self.version(), None)?))
+    }
+
+    /// Holds what a checkpoint with the intent to pin has made, before its turn ends.
+    pub fn hold(&self, snapshot: Option<&str>) -> Result<View> {
+        if snapshot.is_none() && self.version().has_backlog() {
+            return Err(needs_repair());
+        }
+        Ok(self.pinned(View::of_version(self.version(), snapshot)?))
+    }
+
+    // Operators.
+
+    /// The sole right to checkpoint, and to make any other new version.
+    pub fn checkpointer(&self) -> Result<Turn<'_>> {
+        let checkpointer = self.parts.checkpointer.lock().unpoisoned();
+        self.check_open()?;
+        self.device().check_writable()?;
+        Ok(Turn::new(checkpointer))
+    }
+
+    /// Returns the last revision that the data tree now holds.
+    pub fn checkpoint(&self) -> Result<Revision> {
+        self.checkpointer()?.run(Intent::Complete)
+    }
+
+    /// Keeps the superblocks as they are while `look` runs, and with them the log up to the mark that it is
+    /// given. Commits go on.
+    pub fn between_checkpoints<T>(&self, look: impl FnOnce(&Superblock, LogMark) -> T) -> T {
+        let _checkpointer = self.parts.checkpointer.lock().unpoisoned();
+        look(&self.version().superblock, self.parts.durability.log_end())
+    }
+
+    pub fn grow(&self, size: u64) -> Result<()> {
+        growth::grow(&mut *self.checkpointer()?, size)
+    }
+
+    pub fn create_snapshot(&self, name: &str) -> Result<Revision> {
+        snapshots::create(&mut *self.checkpointer()?, name)
+    }
+
+    pub fn drop_snapshot(&self, name: &str) -> Result<()> {
+        snapshots::remove(&mut *self.checkpointer()?, name)
+    }
+
+    /// Makes a snapshot's data the live data, as one new revision.
+    pub fn rollback(&self, name: &str) -> Result<Revision> {
+        snapshots::roll_back(&mut *self.checkpointer()?, name)
+    }
+
+    /// Oldest first.
+    pub fn list_snapshots(&self) -> Result<Vec<SnapshotInfo>> {
+        info::snapshots(&self.parts)
+    }
+
+    pub fn manifest(&self) -> Result<Manifest> {
+        read_manifest(&self.parts.base.pager, &self.version().superblock)
+    }
+
+    pub fn info(&self) -> Info {
+        info::info(&self.parts, self.count_keys())
+    }
+
+    // Upkeep.
+
+    pub fn status(&self) -> Status {
+        self.parts.committer.status()
+    }
+
+    /// Notified when the status shows a new need.
+    pub fn upkeep_signal(&self) -> &Signal {
+        self.parts.committer.upkeep_signal()
+    }
+
+    pub fn request_checkpoint(&self) {
+        self.parts.committer.request_checkpoint();
+    }
+
+    /// A checkpoint at the least cost in the long run. If it stalls, the time is persisted all the same.
+    pub fn routine_checkpoint(&self) -> Result<()> {
+        let mut turn = self.checkpointer()?;
+        match unless_stalled(turn.run(Intent::Routine))? {
+            None => turn.publisher().record_time(),
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// Grows as far as `max_size` allows in one go.
+    pub fn grow_by_itself(&self) {
+        if let Some(Err(error)) = self.status().next_size.map(|size| self.grow(size)) {
+            tracing::warn!("the store could not grow: {error}");
+            self.parts.committer.note_growth(false);
+        }
+    }
+
+    /// Runs `reclaim`, whose checkpoints settle the backlog, for the commits that would otherwise be refused.
+    pub fn reclaiming(&self, reclaim: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.parts.committer.request_settling();
+        reclaim().map(|()| self.parts.committer.end_reclaim())
+    }
+
+    /// Lets waiting commits try again, in case the one that they yield to has gone away.
+    pub fn release_waiters(&self) {
+        self.parts.committer.release_waiters();
+    }
+
+    pub fn record_clock_offset(&self) -> Result<()> {
+        features::record_clock_offset(self.checkpointer()?.publisher())
+    }
+
+    pub fn has_deadlines(&self) -> bool {
+        self.parts.contents.has_deadlines()
+    }
+
+    /// Up to `most` keys whose deadline came while they were pending, each once, and whether there are more.
+    pub fn take_due_pending(&self, most: usize) -> (Vec<Vec<u8>>, bool) {
+        self.parts.contents.take_due(self.time().now_ms(), most)
+    }
+
+    /// Up to `most` stored keys from `start` on whose deadline has come, and whether those are all.
+    pub fn due_keys(&self, start: &[u8], most: usize) -> Result<(Vec<Vec<u8>>, bool)> {
+        read::due_keys(&self.parts.base.pager, &self.version().superblock, start, self.time().now_ms(), most)
+    }
+
+    /// Makes the next checkpoint use the backlog, if it has room.
+    #[cfg(any(test, fuzzing))]
+    pub fn expect_scattered_changes(&self) {
+        self.parts.checkpointer.lock().unpoisoned().expect_scattered_changes();
+    }
+
+    /// Returns the turn, unless the store has stopped, and whether the checkpoint was made.
+    fn try_checkpoint(&self, intent: Intent) -> Result<(Option<Turn<'_>>, bool)> {
+        let mut turn = self.checkpointer();
+        let outcome =
+            turn.as_mut().map_err(|error| error.clone()).and_then(|turn| unless_stalled(turn.run(intent)));
+        self.check_open()?;
+        match outcome {
+            // A store that has stopped reuses no page, so what it holds can still be read.
+            Err(_) if self.device().failure().is_some() => Ok((None, false)),
+            outcome => outcome.map(|merged| (turn.ok(), merged.is_some())),
+        }
+    }
+
+    fn pinned(&self, view: View) -> View {
+        view.pinned(|version| self.parts.pins.pin(version, self.time().uptime()))
+    }
+
+    /// A damaged store is the one whose report is most wanted, so this does not fail.
+    fn count_keys(&self) -> u64 {
+        self.keys
+            .count(&self.parts.base, &self.parts.contents)
+            .unwrap_or_else(|_| self.version().superblock.data.keys())
+    }
 }

@@ -10,8 +10,7 @@ use crate::db::{Backend, ViewBackend, WatchBackend};
 use crate::model::{
     AdminReply, AdminRequest, KeyRange, Record, Reply, Request, Result, Revision, WatchEvent,
 };
-use crate::storage::Signal;
-use crate::storage::version::read_manifest;
+use crate::storage::{Signal, Storage};
 use crate::txn::{Engine, Feed, StopOnPanic, View};
 
 const PROGRESS_EVERY: Duration = Duration::from_secs(1);
@@ -19,8 +18,8 @@ const PROGRESS_EVERY: Duration = Duration::from_secs(1);
 pub struct Local(Arc<Running>);
 
 impl Local {
-    pub fn start(engine: Engine) -> Result<Self> {
-        Ok(Self(Arc::new(Running::start(engine)?)))
+    pub fn start(open: impl FnOnce() -> Result<Storage> + Send + 'static) -> Result<Self> {
+        Ok(Self(Arc::new(Running::start(open)?)))
     }
 
     pub fn engine(&self) -> &Arc<Engine> {
@@ -53,10 +52,7 @@ impl Backend for Local {
         let done = |()| AdminReply::Done(storage.version().superblock.tail.revision);
         Ok(match request {
             AdminRequest::Info => AdminReply::Info(self.engine().info().into()),
-            AdminRequest::Manifest => {
-                let version = storage.version();
-                AdminReply::Manifest(read_manifest(&storage.pager, &version.superblock)?.into())
-            }
+            AdminRequest::Manifest => AdminReply::Manifest(storage.manifest()?.into()),
             AdminRequest::Checkpoint => AdminReply::Done(storage.checkpoint()?),
             AdminRequest::Validate => AdminReply::Validation(validate_running(storage)?),
             AdminRequest::Grow(size) => storage.grow(size).map(done)?,
@@ -74,7 +70,7 @@ impl Backend for Local {
     fn watch(&self, range: KeyRange, after: Option<Revision>) -> Result<Box<dyn WatchBackend>> {
         let news = Arc::<Signal>::default();
         let feed = self.engine().feed(range, after)?.waking(news.clone().into());
-        let last_event = self.engine().storage.time.uptime();
+        let last_event = self.engine().storage.time().uptime();
         Ok(Box::new(LocalWatch { feed, news, ready: VecDeque::new(), last_event, running: self.0.clone() }))
     }
 }
@@ -113,9 +109,9 @@ struct LocalWatch {
 impl WatchBackend for LocalWatch {
     fn next(&mut self, timeout: Duration) -> Result<Option<WatchEvent>> {
         let storage = &self.running.engine.storage;
-        let deadline = storage.time.uptime().saturating_add(timeout);
+        let deadline = storage.time().uptime().saturating_add(timeout);
         loop {
-            let (seen, now) = (self.news.count(), storage.time.uptime());
+            let (seen, now) = (self.news.count(), storage.time().uptime());
             if let Some(event) = self.ready.pop_front() {
                 self.last_event = now;
                 return Ok(Some(event));

@@ -11,11 +11,10 @@ use backend::Local;
 
 use crate::clock::{Clock, SystemClock};
 use crate::db::Db;
-use crate::disk::NewFile;
+use crate::disk::{FileDisk, NewFile};
 use crate::format::{Header, Identity, open_for_writing};
 use crate::model::{ErrorKind, Layout, Options, ReadMode, Result, check_layout, check_options};
-use crate::storage::{Storage, recovery};
-use crate::txn::Engine;
+use crate::storage::{Storage, create};
 
 /// A store in a file, opened by this process. It has all the methods of [`Db`].
 ///
@@ -44,17 +43,9 @@ impl Store {
 
     /// Opens the store at `path`, and recovers it if it was not closed.
     pub fn open_with(path: impl AsRef<Path>, options: &Options) -> Result<Self> {
-        let path = path.as_ref();
         check_options(options)?;
-        if options.create && path.symlink_metadata().is_err() {
-            // If another process was quicker, one of the two finds the file in use.
-            Self::create(path, &options.layout).or_else(|error| {
-                if error.kind() == ErrorKind::AlreadyExists { Ok(()) } else { Err(error) }
-            })?;
-        }
-        let open = || Storage::open(open_for_writing(path, options)?, Arc::new(SystemClock), options.clone());
-        let storage = open().map_err(|error| error.about(path.display()))?;
-        let local = Arc::new(Local::start(Engine::new(storage))?);
+        let (path, options) = (path.as_ref().to_owned(), options.clone());
+        let local = Arc::new(Local::start(move || open_storage(&path, options))?);
         Ok(Self { db: Db::new(local.clone()), local })
     }
 
@@ -64,8 +55,7 @@ impl Store {
         check_layout(layout)?;
         let header = Header::plan(layout, Identity::random(SystemClock.wall_micros() / 1000)?)?;
         let file = NewFile::create(path, false)?;
-        recovery::create(Arc::new(file.disk(ReadMode::Pread)?), header)
-            .map_err(|error| error.about(path.display()))?;
+        create(Arc::new(file.disk(ReadMode::Pread)?), header).map_err(|error| error.about(path.display()))?;
         file.publish()
     }
 
@@ -76,9 +66,25 @@ impl Store {
     }
 }
 
+fn open_storage(path: &Path, options: Options) -> Result<Storage> {
+    if options.create && !options.read_only && path.symlink_metadata().is_err() {
+        // If another process was quicker, one of the two finds the file in use.
+        Store::create(path, &options.layout)
+            .or_else(|error| if error.kind() == ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })?;
+    }
+    let open = || {
+        let disk = match options.read_only {
+            true => Arc::new(FileDisk::open_read_only(path)?),
+            false => open_for_writing(path, &options)?,
+        };
+        Storage::open(disk, Arc::new(SystemClock), options)
+    };
+    open().map_err(|error| error.about(path.display()))
+}
+
 #[cfg(any(feature = "server", test))]
 impl Store {
-    pub(crate) fn engine(&self) -> &Arc<Engine> {
+    pub(crate) fn engine(&self) -> &Arc<crate::txn::Engine> {
         self.local.engine()
     }
 }

@@ -1,56 +1,71 @@
-//! A store's two threads. One writes the log for those who do not wait for it themselves, and the other
-//! does the upkeep. When the last holder drops this, the store closes.
+//! A store's two threads. The writer makes every write and sync, from the file's creation to its closing. The
+//! other does the upkeep. When the last holder drops this, the store closes.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
-use crate::model::{Error, Result};
+use crossbeam_channel::bounded;
+
+use crate::model::{Error, ErrorKind, Result};
 use crate::storage::Storage;
 use crate::sync::{Mutex, Unpoisoned};
-use crate::txn::{Engine, StopOnPanic, Ticket, Upkeep};
+use crate::txn::{Engine, StopOnPanic, Upkeep};
 
 pub struct Running {
     pub engine: Arc<Engine>,
     stopping: Arc<AtomicBool>,
     /// `None` once it is closed.
-    threads: Mutex<Option<Vec<JoinHandle<()>>>>,
+    threads: Mutex<Option<Threads>>,
 }
 
-/// Works until told to stop. An error has stopped the store, and has been logged.
-type Work = fn(&Engine, &AtomicBool) -> Result<()>;
+struct Threads {
+    writer: JoinHandle<()>,
+    upkeep: Option<JoinHandle<()>>,
+}
 
 impl Running {
-    pub fn start(engine: Engine) -> Result<Self> {
+    /// `open` runs on the writer's thread.
+    pub fn start(open: impl FnOnce() -> Result<Storage> + Send + 'static) -> Result<Self> {
+        let (opened, awaited) = bounded(1);
+        let writer = spawn("jube-writer", move || {
+            let engine = open().map(|storage| Arc::new(Engine::new(storage)));
+            let running = engine
+                .as_ref()
+                .ok()
+                .and_then(|engine| Some((engine.storage.take_writer()?, engine.storage.clone())));
+            if let (Ok(()), Some((writer, storage))) = (opened.send(engine), running) {
+                let _guard = StopOnPanic(&storage);
+                writer.run();
+            }
+        })?;
+        let engine =
+            awaited.recv().map_err(|_| Error::new(ErrorKind::Internal, "opening the store panicked"))??;
         let running = Self {
-            engine: Arc::new(engine),
+            engine: engine.clone(),
             stopping: Arc::default(),
-            threads: Mutex::new(Some(Vec::new())),
+            threads: Mutex::new(Some(Threads { writer, upkeep: None })),
         };
-        for (name, work) in [("jube-log", write_log as Work), ("jube-upkeep", keep_up)] {
-            let (engine, stopping) = (running.engine.clone(), running.stopping.clone());
-            let spawned = thread::Builder::new().name(name.into()).spawn(move || {
-                let _guard = StopOnPanic(&engine.storage);
-                let _ = work(&engine, &stopping);
-            });
-            let handle = spawned.map_err(|cause| Error::io("start a thread", &cause))?;
-            running.threads.lock().unpoisoned().get_or_insert_default().push(handle);
+        let stopping = running.stopping.clone();
+        // An error has stopped the store, and has been logged.
+        let upkeep = spawn("jube-upkeep", move || drop(keep_up(&engine, &stopping)))?;
+        if let Some(threads) = &mut *running.threads.lock().unpoisoned() {
+            threads.upkeep = Some(upkeep);
         }
         Ok(running)
     }
 
     pub fn close(&self) -> Result<()> {
         let mut threads = self.threads.lock().unpoisoned();
-        let Some(handles) = threads.take() else { return Ok(()) };
-        let storage = &self.engine.storage;
+        let Some(Threads { writer, upkeep }) = threads.take() else { return Ok(()) };
         self.stopping.store(true, SeqCst);
-        storage.demands.of_log.notify();
-        storage.demands.of_upkeep.notify();
+        self.engine.storage.upkeep_signal().notify();
         // A thread that panicked has stopped the store, which closing then reports.
-        handles.into_iter().for_each(|handle| drop(handle.join()));
-        storage.close()
+        drop(upkeep.map(JoinHandle::join));
+        let closed = self.engine.storage.close();
+        drop(writer.join());
+        closed
     }
 }
 
@@ -62,37 +77,13 @@ impl Drop for Running {
     }
 }
 
-fn write_log(engine: &Engine, stopping: &AtomicBool) -> Result<()> {
-    let storage: &Storage = &engine.storage;
-    let demands = &storage.demands;
-    // Half the time allowed goes to gathering buffered commits, and half is left for writing them.
-    let gathering = storage.options.group_commit_max_latency / 2;
-    let mut due = None;
-    loop {
-        let seen = demands.of_log.count();
-        if stopping.load(SeqCst) {
-            return Ok(());
-        }
-        let now = storage.time.uptime();
-        if demands.buffered.swap(false, SeqCst) {
-            due = due.or(Some(now.saturating_add(gathering)));
-        }
-        let mut wanted = demands.sync.get();
-        if due.take_if(|due| *due <= now).is_some() {
-            wanted = wanted.max(Ticket::of_revision(storage.last_revision()));
-        }
-        if storage.reached(wanted)? {
-            demands.of_log.wait(seen, due.map_or(Duration::from_secs(60), |due| due - now));
-        } else if !storage.sync(wanted)? {
-            // The ring is full, and a checkpoint is on its way.
-            demands.of_log.wait(seen, Duration::from_millis(1));
-        }
-    }
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    thread::Builder::new().name(name.into()).spawn(work).map_err(|cause| Error::io("start a thread", &cause))
 }
 
 fn keep_up(engine: &Engine, stopping: &AtomicBool) -> Result<()> {
-    let signal = &engine.storage.demands.of_upkeep;
-    let mut upkeep = Upkeep::default();
+    let _guard = StopOnPanic(&engine.storage);
+    let (signal, mut upkeep) = (engine.storage.upkeep_signal(), Upkeep::default());
     loop {
         let seen = signal.count();
         if stopping.load(SeqCst) {

@@ -4,9 +4,7 @@ use xxhash_rust::xxh64::xxh64;
 
 use super::overlay::{Overlay, PROVISIONAL, Seen};
 use crate::model::{Assertion, Error, ErrorKind, Quoted, Result, Revision, ValueType};
-use crate::storage::Reader;
-use crate::storage::cell::{Entry, Kind};
-use crate::storage::span::Span;
+use crate::storage::{Entry, Kind, Reader, Span};
 
 pub fn check_key(reader: &Reader<'_>, key: &[u8], seen: &Seen<'_>, assertion: Assertion) -> Result<()> {
     let entry = seen.entry();

@@ -15,7 +15,7 @@ pub struct ClockSteps {
 
 impl ClockSteps {
     pub fn record(&mut self, storage: &Storage) -> Result<()> {
-        let offset = storage.time.offset();
+        let offset = storage.time().offset();
         let before = self.recorded.replace(offset);
         if before.unwrap_or_default() == offset {
             return Ok(());
@@ -27,8 +27,8 @@ impl ClockSteps {
                 humantime::format_duration(Duration::from_millis(offset.ms.abs_diff(before.ms)))
             );
         }
-        if let Err(error) = storage.checkpointer()?.record_clock_offset() {
-            storage.pager.device.check_writable()?;
+        if let Err(error) = storage.record_clock_offset() {
+            storage.device().check_writable()?;
             tracing::warn!("the step of the system clock could not be recorded in full: {error}");
         }
         Ok(())

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::counters::Counters;
 use super::locks::LockTable;
 use super::operations::{ReplyLimit, Run};
 use super::overlay::{Overlay, PROVISIONAL};
@@ -19,6 +20,7 @@ use crate::watch::{Feed, Watches};
 pub struct Engine {
     pub storage: Arc<Storage>,
     pub(super) locks: LockTable,
+    pub(super) counters: Counters,
     watches: Arc<Watches>,
 }
 
@@ -49,7 +51,12 @@ pub enum Step {
 impl Engine {
     pub fn new(storage: Storage) -> Self {
         let storage = Arc::new(storage);
-        Self { watches: Watches::start(&storage), storage, locks: LockTable::default() }
+        Self {
+            watches: Watches::start(&storage),
+            storage,
+            locks: LockTable::default(),
+            counters: Counters::default(),
+        }
     }
 
     pub fn attempt(&self, request: &Request<'_>, attempt: &mut Attempt, reply: &mut Reply) -> Step {
@@ -60,7 +67,7 @@ impl Engine {
         {
             Step::Done(outcome, ticket) => {
                 if outcome.is_err() {
-                    self.storage.counters.aborts.fetch_add(1, Relaxed);
+                    self.counters.aborts.fetch_add(1, Relaxed);
                 }
                 Step::Done(
                     outcome,
@@ -74,7 +81,7 @@ impl Engine {
     /// Runs a transaction to its end, waiting for room and for the disk.
     pub fn run(&self, request: &Request<'_>, view: Option<View>, reply: &mut Reply) -> Result<()> {
         let mut attempt = Attempt { view, ..Attempt::new(usize::MAX) };
-        let events = &self.storage.events.signal;
+        let events = self.storage.events().signal();
         loop {
             let seen = events.count();
             match self.attempt(request, &mut attempt, reply) {
@@ -90,7 +97,7 @@ impl Engine {
     pub fn try_get(&self, key: &str, view: Option<&View>) -> Option<Option<Record>> {
         self.storage.check_open().ok().filter(|()| (1..=MAX_KEY_BYTES).contains(&key.len()))?;
         let _guard = StopOnPanic(&self.storage);
-        let mut reader = Reader::new(&self.storage, view);
+        let mut reader = self.storage.reader(view);
         let record = match &reader.get(key.as_bytes()).ok()? {
             Lookup::Live(held) => {
                 let entry = held.entry();
@@ -122,18 +129,19 @@ impl Engine {
     }
 
     pub fn options(&self) -> &Options {
-        &self.storage.options
+        self.storage.options()
     }
 
     pub fn info(&self) -> Info {
-        Info { active_transactions: self.locks.len() as u64, ..self.storage.info() }
+        Info { active_transactions: self.locks.len() as u64, ..self.counters.add_to(self.storage.info()) }
     }
 
     #[inline]
     fn check_and_run(&self, request: &Request<'_>, attempt: &mut Attempt, reply: &mut Reply) -> Result<Step> {
         self.storage.check_open()?;
         let plan = Plan::new(request, request.snapshot.is_some() || attempt.view.is_some())?;
-        let named = request.snapshot.map(|name| View::new(self.storage.version(), Some(name))).transpose()?;
+        let named =
+            request.snapshot.map(|name| View::of_version(self.storage.version(), Some(name))).transpose()?;
         let view = named.as_ref().or(attempt.view.as_ref());
         let limit = attempt.reply_limit.min(self.options().frame_limit());
         let retry = request.token.filter(|_| plan.writes).map(|token| Retry::new(request, &token));
@@ -150,7 +158,7 @@ impl Engine {
         // One read of one key is consistent without a lock. Not so if it finds the key expired: a
         // writer that saw it live a moment ago may be about to give it more time.
         if view.is_some() || !plan.writes && request.ops.len() == 1 && request.ranges.is_empty() {
-            let mut reader = Reader::new(&self.storage, view);
+            let mut reader = self.storage.reader(view);
             let step = execution.run(&mut reader, reply);
             if view.is_some() || reader.ticket.time_ms == 0 && !reader.is_outdated() {
                 return Ok(step);
@@ -158,7 +166,7 @@ impl Engine {
         }
         let _locks = self.locks.lock(plan.claim(request, execution.retry.as_ref().map(|retry| &*retry.key)));
         loop {
-            let mut reader = Reader::new(&self.storage, None);
+            let mut reader = self.storage.reader(None);
             let step = execution.run(&mut reader, reply);
             // A rollback takes no locks. A commit is refused if one came between, and anything else is
             // run again, once for each rollback.
@@ -177,15 +185,15 @@ impl Engine {
     }
 
     pub fn subscribe(&self, listener: Box<dyn Fn(&super::Event) + Send + Sync>) {
-        self.storage.events.subscribe(listener);
+        self.storage.events().subscribe(listener);
     }
 
     pub fn memory(&self) -> &super::Memory {
-        &self.storage.pager.memory
+        self.storage.memory()
     }
 
     pub fn stopped(&self) -> Option<Error> {
-        self.storage.pager.device.failure().cloned()
+        self.storage.device().failure().cloned()
     }
 }
 
@@ -211,11 +219,11 @@ impl Execution<'_, '_> {
             return Step::Done(replayed.map(drop), reader.ticket);
         }
         let storage = &self.engine.storage;
-        let overlay = Overlay::new(&self.plan.keys, storage.max_change_bytes());
+        let overlay = Overlay::new(&self.plan.keys, storage.options().max_change_bytes());
         let mut run =
             Run { reader, overlay, reply, reply_limit: ReplyLimit { bytes: self.limit, passed: false } };
         let outcome = run.all(self.request, self.plan);
-        if run.reply_limit.passed && self.limit < storage.options.frame_limit() {
+        if run.reply_limit.passed && self.limit < storage.options().frame_limit() {
             return Step::ReplyTooLarge;
         }
 
@@ -226,8 +234,9 @@ impl Execution<'_, '_> {
         });
         let mut entries = if outcome.is_ok() { overlay.entries() } else { Default::default() };
         if let (Some(retry), Some(record)) = (&self.retry, &record) {
-            let window = u64::try_from(storage.options.retry_window.as_millis()).unwrap_or(u64::MAX);
-            entries.push(retry.entry(record, storage.time.now_ms().saturating_add(window).saturating_add(1)));
+            let window = u64::try_from(storage.options().retry_window.as_millis()).unwrap_or(u64::MAX);
+            entries
+                .push(retry.entry(record, storage.time().now_ms().saturating_add(window).saturating_add(1)));
         }
         if entries.is_empty() {
             reply.revision = reader.as_of.unwrap_or_else(|| storage.last_revision());

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::sync::{Condvar, Mutex, Unpoisoned};
 use crate::model::Mode;
-use crate::storage::span::Span;
+use crate::storage::Span;
 
 /// Most locks are held for less time than it takes to sleep and wake.
 const SPINS_BEFORE_SLEEP: usize = if cfg!(test) { 1 } else { 20 };

@@ -3,6 +3,7 @@
 
 mod assertions;
 mod clock_steps;
+mod counters;
 mod engine;
 pub mod locks;
 mod operations;

@@ -8,9 +8,7 @@ use crate::model::units::Size;
 use crate::model::{
     Error, ErrorKind, Expiry, KeyOp, Op, Quoted, RangeOp, Reply, Request, Result, ValueRef, text_of,
 };
-use crate::storage::Reader;
-use crate::storage::cell::{Entry, Kind};
-use crate::storage::span::Span;
+use crate::storage::{Entry, Kind, Reader, Span};
 
 pub struct Run<'r, 's, 'a> {
     pub reader: &'r mut Reader<'s>,

@@ -6,9 +6,7 @@ use smallvec::SmallVec;
 
 use crate::model::units::Size;
 use crate::model::{Error, KeyUse, Result, Revision, ValueRef};
-use crate::storage::cell::{Entry, Kind};
-use crate::storage::span::{Span, SpanMap};
-use crate::storage::{Above, Held, Lookup, Reader};
+use crate::storage::{Entry, Held, Kind, Lookup, Reader, Span, SpanMap, scan_with_changes};
 
 /// Stands for the revision that the transaction will get.
 pub const PROVISIONAL: Revision = Revision(u64::MAX);
@@ -147,27 +145,15 @@ impl<'a> Overlay<'a> {
     ) -> Result<()> {
         let mut own: Vec<_> = self.slots_in(span).filter_map(|slot| self.own(slot)).collect();
         if own.is_empty() && self.deleted.is_empty() {
-            return reader.scan(span, reverse, visit);
+            return reader.scan(span, reverse, visit).map(drop);
         }
         own.iter_mut().filter(|entry| reader.has_expired(entry)).for_each(|entry| entry.kind = Kind::Deleted);
-        let mut parts = self.deleted.uncovered(span);
         if reverse {
             own.reverse();
-            parts.reverse();
         }
-        let mut offer =
+        let offer =
             |reader: &Reader<'_>, entry: Entry<'_>| Ok(entry.kind.is_deletion() || visit(reader, entry)?);
-        let (mut above, mut go_on) = (Above { changes: &own, reverse }, true);
-        for part in parts {
-            reader.scan(part, reverse, |reader, stored| {
-                go_on = above.offer_up_to(stored, &mut |entry| offer(reader, entry))?;
-                Ok(go_on)
-            })?;
-            if !go_on {
-                return Ok(());
-            }
-        }
-        above.offer_rest(&mut |entry| offer(reader, entry)).map(drop)
+        scan_with_changes(reader, (&own, &self.deleted), span, reverse, offer).map(drop)
     }
 
     /// What to commit: the deleted ranges, and then the keys.

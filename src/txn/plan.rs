@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::locks::Claim;
 use crate::model::limits::{MAX_KEYS, MAX_OPS, MAX_RANGES, MAX_TOKEN_BYTES};
 use crate::model::{Error, ErrorKind, KeyUse, Mode, Op, Quoted, Request, Result, check_key};
-use crate::storage::span::Span;
+use crate::storage::Span;
 
 /// A request that makes sense.
 pub struct Plan<'a> {

@@ -6,12 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
 use super::locks::Claim;
-use crate::format::Superblock;
 use crate::model::{Durability, Mode, Result, successor};
-use crate::storage::cell::{Entry, Kind};
-use crate::storage::span::Span;
-use crate::storage::tree::Tree;
-use crate::storage::{Lookup, Reader, Waiting};
+use crate::storage::{Entry, Kind, Lookup, Span, Waiting};
 
 const MAX_BATCH_KEYS: usize = 512;
 /// The tree offers a swept key again until a checkpoint has removed it. This many are worth one.
@@ -48,10 +44,10 @@ impl Sweeper {
             return Ok(Sweep::More);
         }
         (self.cursor, self.is_last_batch) = (None, false);
-        engine.storage.counters.sweeps.fetch_add(1, Relaxed);
+        engine.counters.sweeps.fetch_add(1, Relaxed);
         if self.offered >= SWEPT_KEYS_WORTH_A_CHECKPOINT {
             self.offered = 0;
-            engine.storage.demand(&engine.storage.demands.checkpoint);
+            engine.storage.request_checkpoint();
         }
         outcome.map(|_| Sweep::Done)
     }
@@ -60,33 +56,18 @@ impl Sweeper {
         if !self.batch.is_empty() {
             return Ok(());
         }
-        let (storage, version) = (&engine.storage, engine.storage.version());
-        let now_ms = storage.time.now_ms();
+        let storage = &engine.storage;
         // With the longest keys, a batch takes a quarter of the ring.
-        let most = MAX_BATCH_KEYS.min(version.superblock.ring_pages() as usize);
+        let most = MAX_BATCH_KEYS.min(storage.version().superblock.ring_pages() as usize);
         let Some(cursor) = &mut self.cursor else {
             let more;
-            (self.batch, more) = storage.take_due_pending(now_ms, most);
+            (self.batch, more) = storage.take_due_pending(most);
             self.batch.sort();
             self.batch.dedup();
             self.cursor = (!more).then(Vec::new);
             return Ok(());
         };
-        let Superblock { data, backlog, metadata, .. } = &version.superblock;
-        self.is_last_batch = true;
-        for root in [data, backlog, metadata] {
-            let enough = self.batch.len() + most;
-            self.is_last_batch &=
-                Tree { pager: &storage.pager, root }.scan_due(cursor, now_ms, &mut |cell| {
-                    self.batch.push(cell.key().to_vec());
-                    Ok(self.batch.len() < enough)
-                })?;
-        }
-        // Each tree has given its first keys, so the first of them all are among these.
-        self.batch.sort();
-        self.batch.dedup();
-        self.is_last_batch &= self.batch.len() <= most;
-        self.batch.truncate(most);
+        (self.batch, self.is_last_batch) = storage.due_keys(cursor, most)?;
         self.offered += self.batch.len();
         *cursor = self.batch.last().map_or_else(Vec::new, |last| successor(last));
         Ok(())
@@ -97,7 +78,7 @@ impl Sweeper {
         let mut claim = Claim::default();
         self.batch.iter().for_each(|key| claim.add_key(key, Mode::Write));
         let _locks = engine.locks.lock(claim);
-        let mut reader = Reader::new(&engine.storage, None);
+        let mut reader = engine.storage.reader(None);
         let mut expired = Vec::new();
         for key in &self.batch {
             if matches!(reader.get(key)?, Lookup::Expired) {
@@ -111,7 +92,7 @@ impl Sweeper {
             engine.storage.commit(&expired, reader.floor, Durability::Buffered, &mut Waiting::of_upkeep())?;
         let swept = expired.iter().filter(|entry| committed.is_some() && !Span::is_system(entry.key)).count();
         rare!(KeySwept if swept > 0);
-        engine.storage.counters.swept_keys.fetch_add(swept as u64, Relaxed);
+        engine.counters.swept_keys.fetch_add(swept as u64, Relaxed);
         Ok(committed.is_some())
     }
 }

@@ -8,8 +8,7 @@ use crate::format::bytes::{Put, Reader as Bytes};
 use crate::model::{
     Assertion, Error, ErrorKind, Expiry, KeyOp, Op, RangeOp, Reply, Request, Result, Token, ValueRef,
 };
-use crate::storage::cell::{Entry, Kind};
-use crate::storage::{Lookup, Reader};
+use crate::storage::{Entry, Kind, Lookup, Reader};
 
 const PREFIX: &[u8] = b"\xFFtoken/";
 /// The refusals that depend on the data, by their number in a record. 0 is a commit.

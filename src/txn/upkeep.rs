@@ -1,13 +1,11 @@
 //! What a store does by itself, in steps: checkpoints, sweeping, growth and periodic snapshots.
 
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::clock_steps::ClockSteps;
 use super::sweeper::{Sweep, Sweeper};
 use super::{Engine, Ticket};
 use crate::model::{ErrorKind, Result, Revision};
-use crate::storage::Intent;
 
 const SECOND: Duration = Duration::from_secs(1);
 /// How long waiting commits are left alone when nothing else wakes them.
@@ -39,39 +37,39 @@ impl Upkeep {
     /// Does what is most urgent. Returns how long there is nothing more to do, unless it is notified.
     pub fn step(&mut self, engine: &Engine) -> Result<Duration> {
         let (storage, options) = (&engine.storage, engine.options());
-        storage.pager.device.check_writable().map_err(|cause| storage.stop(cause))?;
+        storage.device().check_writable().map_err(|cause| storage.stop(cause))?;
         self.clock_steps.record(storage)?;
-        let now = storage.time.uptime();
+        let now = storage.time().uptime();
         let until = |last: Duration, interval: Duration| interval.saturating_sub(now.saturating_sub(last));
         if until(self.last_second, SECOND).is_zero() {
             self.last_second = now;
             self.check_file(engine)?;
-            storage.sample_rates();
+            engine.counters.sample_rates(now, storage.status().commits);
             let revision = storage.last_revision();
             self.idle_at = (std::mem::replace(&mut self.revision, revision) == revision).then_some(revision);
             self.take_periodic_snapshot(engine, now);
         }
-        if storage.demands.reclaim.load(SeqCst) {
+        if storage.status().needs.reclaim {
             self.reclaim(engine)?;
             return Ok(Duration::ZERO);
         }
         if until(self.last_checkpoint, options.checkpoint_interval).is_zero() {
-            storage.demands.growth_failed.store(false, SeqCst);
             // If the wall clock is set back while the store is down, keys gain no more time than this.
             if storage.has_deadlines() {
-                storage.sync(Ticket::of_time(storage.time.now_ms()))?;
+                storage.sync(Ticket::of_time(storage.time().now_ms()))?;
             }
             self.checkpoint(engine)?;
-        } else if storage.demands.checkpoint.load(SeqCst) {
+        } else if storage.status().needs.checkpoint {
             self.checkpoint(engine)?;
         }
         // Reads are quicker without a backlog, so it goes as soon as writers leave time for it.
-        let settles = storage.can_settle() && self.idle_at == Some(storage.last_revision());
+        let settles = storage.status().can_settle && self.idle_at == Some(storage.last_revision());
         if settles {
             self.checkpoint(engine)?;
         }
         // A starving commit needs a moment with nothing pending, which a sweep would never leave it.
-        let yielding = storage.is_yielding();
+        let needs = storage.status().needs;
+        let yielding = needs.yielding;
         let until_sweep =
             if self.sweeping { Duration::ZERO } else { until(self.last_sweep, options.sweep_interval) };
         if until_sweep.is_zero() && !yielding {
@@ -80,8 +78,7 @@ impl Upkeep {
             return Ok(Duration::ZERO);
         }
 
-        let since =
-            (yielding || storage.demands.blocked.load(SeqCst)).then(|| self.blocked_since.unwrap_or(now));
+        let since = (yielding || needs.blocked).then(|| self.blocked_since.unwrap_or(now));
         self.blocked_since = since.filter(|&since| !until(since, PATIENCE).is_zero());
         if since.is_some() && self.blocked_since.is_none() {
             storage.release_waiters();
@@ -100,7 +97,7 @@ impl Upkeep {
 
     /// Writes look at the file too. This is for a store that is idle.
     fn check_file(&mut self, engine: &Engine) -> Result<()> {
-        let (storage, device) = (&engine.storage, &engine.storage.pager.device);
+        let (storage, device) = (&engine.storage, engine.storage.device());
         device.check_own().map_err(|cause| storage.stop(cause))?;
         if device.has_lost_log_writes() {
             tracing::warn!(
@@ -113,12 +110,13 @@ impl Upkeep {
 
     fn checkpoint(&mut self, engine: &Engine) -> Result<()> {
         let storage = &engine.storage;
-        storage.checkpointer()?.run(Intent::Routine)?;
-        (self.last_checkpoint, self.blocked_since) = (storage.time.uptime(), None);
-        if storage.demands.growth.swap(false, SeqCst) || storage.free_percent() < GROW_BELOW_FREE_PERCENT {
+        storage.routine_checkpoint()?;
+        (self.last_checkpoint, self.blocked_since) = (storage.time().uptime(), None);
+        let status = storage.status();
+        if status.needs.growth || status.free_percent < GROW_BELOW_FREE_PERCENT {
             storage.grow_by_itself();
         }
-        let free = storage.free_percent();
+        let free = storage.status().free_percent;
         if free < WARN_BELOW_FREE_PERCENT && !self.warned_of_space {
             tracing::warn!(
                 "the store is nearly full: {free}% of it is free; delete keys, or run \"jubectl grow\""
@@ -150,15 +148,13 @@ impl Upkeep {
             while self.sweep(engine)? != Sweep::Done {}
         }
         let size = storage.version().superblock.file_pages;
-        storage.demands.settle.store(true, SeqCst);
-        self.checkpoint(engine)?;
-        if storage.version().superblock.file_pages == size {
-            storage.grow_by_itself();
-        }
-        storage.demands.reclaim.store(false, SeqCst);
-        storage.demands.reclaims_done.fetch_add(1, SeqCst);
-        storage.release_waiters();
-        Ok(())
+        storage.reclaiming(|| {
+            self.checkpoint(engine)?;
+            if storage.version().superblock.file_pages == size {
+                storage.grow_by_itself();
+            }
+            Ok(())
+        })
     }
 
     fn take_periodic_snapshot(&mut self, engine: &Engine, uptime: Duration) {
@@ -168,7 +164,7 @@ impl Upkeep {
         let mut periodic: Vec<_> =
             snapshots.iter().filter(|(name, _)| name.starts_with(PERIODIC_PREFIX)).collect();
         periodic.sort_by_key(|(_, record)| record.generation);
-        let now_ms = storage.time.now_ms();
+        let now_ms = storage.time().now_ms();
         let age = periodic
             .last()
             .map(|(_, newest)| Duration::from_millis(now_ms.saturating_sub(newest.created_at_ms)));
@@ -178,7 +174,7 @@ impl Upkeep {
         }
         self.last_snapshot_attempt = Some(uptime);
         let surplus = (periodic.len() + 1).saturating_sub(options.snapshots_kept as usize);
-        let moment = UNIX_EPOCH + Duration::from_millis(storage.time.unix_now_ms().min(LAST_DATE_MS));
+        let moment = UNIX_EPOCH + Duration::from_millis(storage.time().unix_now_ms().min(LAST_DATE_MS));
         let mut name = format!("{PERIODIC_PREFIX}{}", humantime::format_rfc3339_seconds(moment));
         // After a step back the same second can come again.
         if periodic.iter().any(|(taken, _)| *taken == name) {

@@ -12,7 +12,7 @@ const BYTES: usize = 20;
 
 /// The store, the position, and a digest of the checksum, which might itself give the log's salt away.
 pub fn make(storage: &Storage, mark: LogMark) -> [u8; BYTES] {
-    let uuid = &storage.pager.header.identity.uuid;
+    let uuid = &storage.version().superblock.header.identity.uuid;
     let mut bytes = [0; BYTES];
     bytes[..8].copy_from_slice(&uuid[..8]);
     bytes[8..16].copy_from_slice(&mark.position.to_le_bytes());
@@ -24,11 +24,12 @@ pub fn check(storage: &Storage, bookmark: &[u8]) -> Result<()> {
     let position = bookmark.get(8..).and_then(<[u8]>::first_chunk).map_or(0, |it| u64::from_le_bytes(*it));
     let problem = if bookmark.len() != BYTES || bookmark[..8] != make(storage, LogMark::default())[..8] {
         "another store has taken the place of the one that was watched"
-    } else if !storage.log_may_have_passed(position, |mark| make(storage, mark) == bookmark)? {
+    } else if !storage.history().may_have_passed(position, |mark| make(storage, mark) == bookmark)? {
         "the store no longer has commits that the watch has seen, as when an older copy is put back"
     } else {
         return Ok(());
     };
     let message = format!("{problem}; read the keys again and watch from there");
-    Err(Error::new(ErrorKind::HistoryGone, message).with_oldest_revision(storage.oldest_in_log()?))
+    Err(Error::new(ErrorKind::HistoryGone, message)
+        .with_oldest_revision(storage.history().oldest_revision()?))
 }

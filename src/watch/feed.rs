@@ -9,9 +9,7 @@ use super::matches::Batch;
 use super::topics::{Next, Subscription};
 use crate::format::LogMark;
 use crate::model::{Change, Commit, Error, KeyRange, Result, Revision, WatchEvent};
-use crate::storage::cell::{Cell, Entry, Kind};
-use crate::storage::span::Span;
-use crate::storage::{Signal, Storage};
+use crate::storage::{Cell, Entry, Kind, Signal, Span, Storage};
 
 pub struct Feed {
     storage: Arc<Storage>,
@@ -39,7 +37,7 @@ impl Feed {
     ) -> Result<Self> {
         storage.check_open()?;
         let subscription = watches.with_topics(|topics| topics.subscribe(range));
-        let (mark, last) = (storage.log_end(), storage.last_revision());
+        let (mark, last) = (storage.history().end(), storage.last_revision());
         let mut feed = Self { storage, watches, subscription, revision: after.unwrap_or(last), mark };
         if feed.revision > last {
             return Err(Error::bad_request(format!(
@@ -49,7 +47,7 @@ impl Feed {
         }
         let revision = feed.revision;
         if revision < mark.revision {
-            feed.mark = feed.storage.seek_log(revision)?;
+            feed.mark = feed.storage.history().start_after(revision)?;
         }
         feed.locate()?;
         feed.revision = revision;
@@ -96,7 +94,7 @@ impl Feed {
     fn locate(&mut self) -> Result<Next> {
         let (mark, next) = self.watches.with_topics(|topics| topics.next(&mut self.subscription, self.mark));
         // In this order, so that the mark is never past a rollback that goes unnoticed.
-        self.storage.check_not_rolled_back(self.revision)?;
+        self.storage.history().check_not_rolled_back(self.revision)?;
         self.move_to(mark);
         Ok(next)
     }
@@ -105,12 +103,12 @@ impl Feed {
         if let Some(copy) = batch.copy() {
             return self.deliver(batch.cells(copy), batch.end());
         }
-        let group = match self.watches.recall(batch.start(), self.storage.time.uptime()) {
+        let group = match self.watches.recall(batch.start(), self.storage.time().uptime()) {
             Some(group) => group,
-            None => match self.storage.read_log(self.mark, self.revision)? {
+            None => match self.storage.history().read(self.mark, self.revision)? {
                 Some(group) if group.end() == batch.end() => {
                     let group = Arc::new(group);
-                    self.watches.retain(group.clone(), self.storage.time.uptime());
+                    self.watches.retain(group.clone(), self.storage.time().uptime());
                     group
                 }
                 _ => return self.read_log(),
@@ -120,8 +118,8 @@ impl Feed {
     }
 
     fn read_log(&self) -> Result<Delivery> {
-        let end = self.storage.log_end();
-        match self.storage.read_log(self.mark, self.revision)? {
+        let end = self.storage.history().end();
+        match self.storage.history().read(self.mark, self.revision)? {
             Some(group) => self.deliver(group.changes.iter(), group.end()),
             None => Ok(Delivery { commits: Vec::new(), end }),
         }
@@ -153,7 +151,7 @@ impl Feed {
         Ok(Some(match entry.kind {
             Kind::Deleted => Change::Deleted(key),
             Kind::Expired => Change::Expired(key),
-            _ => Change::Set(key, self.storage.time.unix_record(entry.record(entry.body)?).into()),
+            _ => Change::Set(key, self.storage.time().unix_record(entry.record(entry.body)?).into()),
         }))
     }
 }

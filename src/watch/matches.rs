@@ -8,9 +8,7 @@ use foldhash::HashMap;
 
 use crate::format::LogMark;
 use crate::range_index::RangeIndex;
-use crate::storage::cell::{Cell, ChangeList, Kind};
-use crate::storage::span::Span;
-use crate::storage::wal::Group;
+use crate::storage::{Cell, ChangeList, Group, Kind, Span};
 
 /// Past this many in one group, a range is left to pick its own changes from all that matched.
 const MAX_PICKS: usize = 1 << 18;

@@ -17,8 +17,7 @@ pub use feed::Feed;
 use topics::Topics;
 
 use crate::format::LogMark;
-use crate::storage::wal::Group;
-use crate::storage::{Event, Storage};
+use crate::storage::{Event, Group, Storage};
 use crate::sync::{Mutex, Unpoisoned};
 
 /// How long a group that was read back from the log is kept after its last use.
@@ -41,14 +40,14 @@ struct State {
 impl Watches {
     /// Nothing may commit meanwhile.
     pub fn start(storage: &Arc<Storage>) -> Arc<Self> {
-        let state = State { topics: Topics::new(storage.log_end()), reread: None, charged: 0 };
+        let state = State { topics: Topics::new(storage.history().end()), reread: None, charged: 0 };
         let watches = Arc::new(Self { storage: Arc::downgrade(storage), state: Mutex::new(state) });
         let (for_groups, for_events) = (watches.clone(), watches.clone());
         storage.tap_log(Box::new(move |group| {
             let concerned = for_groups.with_topics(|topics| topics.add(group));
             concerned.iter().for_each(|subscriber| subscriber.wake());
         }));
-        storage.events.subscribe(Box::new(move |event| {
+        storage.events().subscribe(Box::new(move |event| {
             // The store has closed, or a rollback has ended their history.
             if matches!(event, Event::Stopped | Event::Synced { bytes: 0, .. }) {
                 for_events
@@ -71,11 +70,11 @@ impl Watches {
         if (state.reread.is_some() || state.topics.bytes() != state.charged)
             && let Some(storage) = self.storage.upgrade()
         {
-            state
-                .reread
-                .take_if(|(_, used)| state.topics.is_unused() || storage.time.uptime() > *used + REREAD_KEPT);
+            state.reread.take_if(|(_, used)| {
+                state.topics.is_unused() || storage.time().uptime() > *used + REREAD_KEPT
+            });
             let reread = state.reread.as_ref().map_or(0, |(group, _)| group.changes.bytes().len());
-            storage.pager.memory.recharge(&mut state.charged, state.topics.bytes() + reread);
+            storage.memory().recharge(&mut state.charged, state.topics.bytes() + reread);
         }
         outcome
     }

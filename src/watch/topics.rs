@@ -14,7 +14,7 @@ use super::matches::{self, Batch};
 use crate::format::LogMark;
 use crate::model::KeyRange;
 use crate::range_index::RangeIndex;
-use crate::storage::wal::Group;
+use crate::storage::Group;
 use crate::sync::{Mutex, Unpoisoned};
 
 /// The memory for batches: so much, and more for each subscription.
@@ -151,7 +151,7 @@ impl Topics {
             Some(batch) => (batch.start(), Next::Batch(batch.clone())),
             None => {
                 topic.idle.entry(subscription.id).or_insert_with(|| subscription.subscriber.clone());
-                (later(mark, self.end), Next::Nowhere)
+                (later(self.end, mark), Next::Nowhere)
             }
         }
     }

@@ -4,9 +4,9 @@ use std::env;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use jube::{Client, ClientOptions, Db, Options, Store, human};
+use jube::{Client, ClientOptions, Db, ErrorKind, Options, Store, human};
 
-use crate::failure::{Failure, Result};
+use crate::failure::{Exit, Failure, Result};
 use crate::input::Input;
 
 #[derive(clap::Args)]
@@ -82,8 +82,20 @@ impl Target {
         let mut options = Options::default();
         options.create = false;
         options.memory_limit = self.memory_limit.unwrap_or(options.memory_limit);
-        let store = Store::open_with(path, &options)?;
-        let outcome = work(&store);
+        let (store, unwritable) = match Store::open_with(path, &options) {
+            // A file that cannot be written can still be read.
+            Err(cause) if matches!(cause.kind(), ErrorKind::Io | ErrorKind::Full) => {
+                options.read_only = true;
+                (Store::open_with(path, &options).map_err(|_| cause.clone())?, Some(cause))
+            }
+            opened => (opened?, None),
+        };
+        let outcome = work(&store).map_err(|failure| match unwritable {
+            Some(cause) if failure.exit == Exit::Other => {
+                failure.and(format_args!("It cannot be written: {cause}"))
+            }
+            _ => failure,
+        });
         let closed = store.close();
         let value = outcome?;
         closed?;

@@ -5,12 +5,8 @@ use super::diff::{Diff, Difference};
 use crate::admin::filling::Filling;
 use crate::format::{Reference, Root};
 use crate::model::Result;
-use crate::storage::cell::{Cell, Entry};
-use crate::storage::extent::ExtentList;
-use crate::storage::pager::{Fetch, Pager};
-use crate::storage::span::Span;
-use crate::storage::tree::{Builder, Node};
-use crate::storage::version::value_of;
+use crate::storage::offline::{Builder, ExtentList, Fetch, Node, Pager, value_of};
+use crate::storage::{Cell, Entry, Span};
 
 /// A tree of the old file, and its copy in the new. The default is the empty tree.
 #[derive(Clone, Copy, Default)]
@@ -33,7 +29,7 @@ pub fn copy_tree(
     old: Root,
     copied: &mut dyn FnMut(),
 ) -> Result<Copied> {
-    filling.draft.flush()?;
+    filling.next.flush()?;
     let mut diff = Diff::new(files.old, &like.old, &old);
     let next = diff.next()?;
     let mut copier = Copier { files, builder: Builder::new(filling, like.new), diff, next, copied };

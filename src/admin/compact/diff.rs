@@ -4,9 +4,8 @@ use std::cmp::Ordering;
 
 use crate::format::{Reference, Root};
 use crate::model::Result;
-use crate::storage::cell::Cell;
-use crate::storage::pager::{Fetch, Pager};
-use crate::storage::tree::Node;
+use crate::storage::Cell;
+use crate::storage::offline::{Fetch, Node, Pager};
 
 pub struct Difference {
     leaf: Node,

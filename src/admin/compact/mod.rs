@@ -17,12 +17,9 @@ use super::inspect::open_pager;
 use crate::clock::SystemClock;
 use crate::disk::{Careful, FileDisk, NewFile};
 use crate::format::{Header, RegionKind, Root, Superblock, default_ring_bytes, manifest};
-use crate::model::{Error, Layout, Options, ReadMode, Result, Revision, Shares, check_layout};
+use crate::model::{Error, ErrorKind, Layout, Options, ReadMode, Result, Revision, Shares, check_layout};
 use crate::storage::Storage;
-use crate::storage::alloc::Bitmap;
-use crate::storage::pager::Pager;
-use crate::storage::recovery::advise_repair;
-use crate::storage::version::{needs_repair, read_manifest, read_snapshots};
+use crate::storage::offline::{Bitmap, Pager, advise_repair, needs_repair, read_manifest, read_snapshots};
 
 const REPORT_EVERY_KEYS: u64 = 256;
 
@@ -50,7 +47,7 @@ pub fn compact(
 
 fn replace(path: &Path, options: &CompactOptions, progress: &mut dyn FnMut(u64, u64)) -> Result<()> {
     let disk = Arc::new(FileDisk::open(path, ReadMode::Pread)?);
-    let (pager, mut front) = open_pager(disk.clone())?;
+    let (mut pager, mut front) = open_pager(disk.clone())?;
     let original = path.metadata().map_err(|cause| Error::io("open the file", &cause))?;
     if original.nlink() > 1 {
         let problem = "the file has other hard links, which would keep the old store; remove them first";
@@ -58,15 +55,13 @@ fn replace(path: &Path, options: &CompactOptions, progress: &mut dyn FnMut(u64, 
     }
     let layout = layout_like(&front.superblock, options.size);
     let resized = match options.size {
-        Some(_) => Some(check_layout(&layout).and_then(|()| Header::plan(&layout, pager.header.identity))?),
+        Some(_) => Some(check_layout(&layout).and_then(|()| Header::plan(&layout, pager.header().identity))?),
         None => None,
     };
+    let (file_pages, ring) = (front.superblock.file_pages, front.superblock.ring.clone());
     if !front.superblock.clean || front.superblock.backlog.top.is_some() {
-        let storage =
-            Storage::open(Arc::new(Careful(disk.clone())), Arc::new(SystemClock), Options::default())?;
-        storage.checkpoint()?;
-        storage.close()?;
-        front = open_pager(disk.clone())?.1;
+        merge_everything(disk.clone())?;
+        (pager, front) = open_pager(disk.clone())?;
     }
     let old = &front.superblock;
     manifest::check_features(&read_manifest(&pager, old).map_err(advise_repair)?, true)?;
@@ -76,9 +71,7 @@ fn replace(path: &Path, options: &CompactOptions, progress: &mut dyn FnMut(u64, 
 
     let shape = match resized {
         Some(header) => Superblock::blank(Header { minor: old.header.minor, ..header }),
-        None => {
-            Superblock { file_pages: old.file_pages, ring: old.ring.clone(), ..Superblock::blank(old.header) }
-        }
+        None => Superblock { file_pages, ring, ..Superblock::blank(old.header) },
     };
     let blank = Superblock {
         epoch: old.epoch,
@@ -97,6 +90,19 @@ fn replace(path: &Path, options: &CompactOptions, progress: &mut dyn FnMut(u64, 
     })
     .map_err(advise_repair)?;
     file.publish()
+}
+
+/// Leaves the log and the backlog empty. If they have no room in the tree, the file grows until they do.
+fn merge_everything(disk: Arc<FileDisk>) -> Result<()> {
+    let storage = Storage::open(Arc::new(Careful(disk)), Arc::new(SystemClock), Options::default())?;
+    while let Err(error) = storage.checkpoint() {
+        if error.kind() != ErrorKind::Full {
+            return Err(error);
+        }
+        let size = storage.version().superblock.file_bytes();
+        storage.grow(size + size / 8)?;
+    }
+    storage.close()
 }
 
 /// The layout that the store was made with, as nearly as its regions tell, at `size` if one is given.
@@ -134,17 +140,17 @@ fn copy_store(
     let total = old.data.keys() + snapshots.iter().map(|(_, record)| record.data.keys()).sum::<u64>();
     let mut done = 0_u64;
 
-    filling.draft.region = RegionKind::Metadata;
-    filling.draft.superblock.metadata =
+    filling.next.region = RegionKind::Metadata;
+    filling.next.superblock.metadata =
         copy_tree(files, filling, &Copied::default(), old.metadata, &mut || ())?.new;
-    filling.draft.region = RegionKind::Data;
+    filling.next.region = RegionKind::Data;
     let live = copy_tree(files, filling, &Copied::default(), old.data, &mut || {
         done += 1;
         if done.is_multiple_of(REPORT_EVERY_KEYS) {
             progress(done, total);
         }
     })?;
-    filling.draft.superblock.data = live.new;
+    filling.next.superblock.data = live.new;
 
     // A rollback raises the floor and begins a new line of descent. Of each line, the tree copied last.
     let mut lines = BTreeMap::from([(old.revision_floor, live)]);
@@ -162,9 +168,9 @@ fn copy_store(
         done += copied.new.keys();
         progress(done, total);
     }
-    filling.draft.superblock.generation = old.generation.next();
-    filling.draft.region = RegionKind::Snapshots;
-    filling.draft.superblock.snapshots = build_snapshot_table(filling, &mut snapshots)?;
+    filling.next.superblock.generation = old.generation.next();
+    filling.next.region = RegionKind::Snapshots;
+    filling.next.superblock.snapshots = build_snapshot_table(filling, &mut snapshots)?;
     progress(total, total);
     Ok(())
 }

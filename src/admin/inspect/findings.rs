@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::format::{PageId, Reference, RegionKind, Regions, Superblock};
 use crate::model::{Error, Fault, Quoted};
-use crate::storage::span::Span;
+use crate::storage::Span;
 
 /// A key is not cut short where it tells the operator what is damaged or lost.
 pub fn in_full(key: &[u8]) -> String {

@@ -3,8 +3,7 @@
 use super::Findings;
 use crate::format::{Front, LogMark, RegionKind, Soundness, Superblock};
 use crate::model::{Error, Result};
-use crate::storage::pager::Pager;
-use crate::storage::wal::{Ending, Ring, Survey};
+use crate::storage::offline::{Ending, Pager, Ring, Survey};
 
 pub fn check_front(pager: &Pager, front: &Front, findings: &mut Findings) -> Result<()> {
     for (page, (copy, kind)) in (0..).zip(front.copies.iter().zip(RegionKind::ALL)) {
@@ -16,7 +15,7 @@ pub fn check_front(pager: &Pager, front: &Front, findings: &mut Findings) -> Res
             Soundness::Damaged(problem) => findings.add_in(kind, &Error::corrupt(problem).at_page(page)),
         }
     }
-    if pager.device.len()? > front.superblock.file_bytes() {
+    if pager.device().len()? > front.superblock.file_bytes() {
         findings.notes.push("the file is longer than the store: a growth has not been completed".into());
     }
     Ok(())
@@ -24,7 +23,7 @@ pub fn check_front(pager: &Pager, front: &Front, findings: &mut Findings) -> Res
 
 /// For a file that nobody is writing.
 pub fn check_log(pager: &Pager, superblock: &Superblock, findings: &mut Findings) -> Result<Survey> {
-    let survey = Survey::run(&pager.device, superblock, |_| Ok(()))?;
+    let survey = Survey::run(pager.device(), superblock, |_| Ok(()))?;
     if !superblock.clean {
         findings.notes.push(format!(
             "the store was not closed; the log holds {} groups to replay, up to revision {}",
@@ -44,7 +43,7 @@ pub fn check_log(pager: &Pager, superblock: &Superblock, findings: &mut Findings
 
 /// For a running store, whose log is known to be durable up to `written` and is changing after that.
 pub fn check_written_log(pager: &Pager, superblock: &Superblock, written: LogMark) -> Result<()> {
-    let ring = Ring::new(&pager.device, superblock);
+    let ring = Ring::new(pager.device(), superblock);
     let mut mark = superblock.tail;
     while mark.position < written.position {
         let page = ring.page(mark.position);

@@ -17,12 +17,10 @@ pub use walk::Walker;
 use crate::disk::{Careful, Device, Disk};
 use crate::format::{FIXED_PAGES, Front, Generation, PageRange, RegionKind, Root, Superblock, manifest};
 use crate::model::{Error, Manifest, Result, Validation};
-use crate::storage::alloc::Bitmap;
-use crate::storage::extent::ExtentList;
-use crate::storage::pager::Pager;
-use crate::storage::span::Span;
-use crate::storage::version::{read_manifest, read_unmerged};
-use crate::storage::{count_stored_keys, page};
+use crate::storage::Span;
+use crate::storage::offline::{
+    Bitmap, ExtentList, Pager, count_stored_keys, page, read_manifest, read_unmerged,
+};
 
 /// For the branches through which it is learnt what trees share.
 const CACHE_BYTES: u64 = 8 << 20;

@@ -3,10 +3,8 @@
 use super::Owner;
 use crate::format::{Generation, Reference, Root};
 use crate::model::Result;
-use crate::storage::cell::Cell;
-use crate::storage::page::{self, FIELDS_AT};
-use crate::storage::span::Span;
-use crate::storage::tree::Node;
+use crate::storage::offline::{Node, page, page::FIELDS_AT};
+use crate::storage::{Cell, Span};
 
 /// A page, and what its parent says of it.
 #[derive(Clone, Copy)]

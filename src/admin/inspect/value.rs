@@ -1,9 +1,7 @@
 //! Checks a large value one extent at a time, so that none has to fit in memory.
 
 use crate::model::{Error, Result};
-use crate::storage::extent::{Extent, ExtentList};
-use crate::storage::page;
-use crate::storage::pager::{Fetch, Pager};
+use crate::storage::offline::{Extent, ExtentList, Fetch, Pager, page};
 
 /// Adds the value's extents to `extents`, as far as they can be known.
 pub fn check_large(pager: &Pager, list: ExtentList, is_text: bool, extents: &mut Vec<Extent>) -> Result<()> {
@@ -12,7 +10,7 @@ pub fn check_large(pager: &Pager, list: ExtentList, is_text: bool, extents: &mut
     let (mut left, mut text) = (list.len, Vec::new());
     let not_text = || Error::corrupt("the string is not UTF-8");
     for extent in &list.extents {
-        let bytes = extent.read(pager, Fetch::FromDisk)?;
+        let bytes = pager.read_extent(extent, Fetch::FromDisk)?;
         let (part, slack) = bytes.split_at(left.min(bytes.len()));
         left -= part.len();
         if slack.iter().any(|&byte| byte != 0) {

@@ -8,13 +8,10 @@ use super::place::Place;
 use super::value::check_large;
 use crate::format::{Generation, PageId, PageRange, Reference, Root, SnapshotRecord, Superblock};
 use crate::model::{Error, Result, Revision, check_key};
-use crate::storage::alloc::{Bitmap, Bits};
-use crate::storage::cell::{Cell, Kind};
-use crate::storage::extent::ExtentList;
-use crate::storage::page;
-use crate::storage::pager::{Fetch, Pager};
-use crate::storage::tree::{Node, Sharing};
-use crate::storage::version::{MANIFEST_KEY, Snapshots, value_of};
+use crate::storage::offline::{
+    Bitmap, Bits, ExtentList, Fetch, MANIFEST_KEY, Node, Pager, Sharing, Snapshots, page, value_of,
+};
+use crate::storage::{Cell, Kind};
 
 /// Beyond this, shared subtrees are counted by reading them again.
 const MAX_REMEMBERED: usize = 1 << 17;
@@ -286,7 +283,7 @@ impl<'a> Walker<'a> {
         }
         let mut shared = list.extents.first().is_some_and(|extent| self.reached.contains(extent.first.0));
         if shared {
-            let pages = self.sharing.release_value(cell, &mut |_, _, _| shared = false);
+            let pages = self.sharing.release_value(cell, &mut |_, _| shared = false);
             if let (Ok(pages @ 1..), true) = (pages, shared) {
                 return Ok(pages);
             }

@@ -6,12 +6,11 @@ use std::fmt;
 
 use crate::admin::inspect::in_full;
 use crate::clock::ClockOffset;
+use crate::disk::WriteHandle;
 use crate::format::{LogMark, PageId, Superblock};
 use crate::model::{Result, Revision};
-use crate::storage::cell::{Cell, Kind};
-use crate::storage::pager::Pager;
-use crate::storage::span::Span;
-use crate::storage::wal::{Ending, Ring, Survey};
+use crate::storage::offline::{Ending, Pager, Ring, Survey};
+use crate::storage::{Cell, Kind, Span};
 
 const MAX_NAMED_KEYS: usize = 100;
 
@@ -35,7 +34,7 @@ impl Cut {
         if survey.ending != Ending::Damaged {
             return Ok(None);
         }
-        let (ring, at) = (Ring::new(&pager.device, superblock), survey.end);
+        let (ring, at) = (Ring::new(pager.device(), superblock), survey.end);
         let mut cut = Self {
             at,
             page: survey.end_page,
@@ -64,9 +63,9 @@ impl Cut {
     }
 
     /// Until the last header behind the damage is gone, the store still refuses to open.
-    pub fn apply(&self, pager: &Pager, superblock: &Superblock) -> Result<()> {
-        let ring = Ring::new(&pager.device, superblock);
-        ring.erase(self.at.position..superblock.tail.position + ring.len())
+    pub fn apply(&self, handle: &WriteHandle, superblock: &Superblock) -> Result<()> {
+        let ring = Ring::new(handle.device(), superblock);
+        ring.erase(handle, self.at.position..superblock.tail.position + ring.len())
     }
 
     fn name(&mut self, cell: Cell<'_>) {

@@ -6,11 +6,8 @@ use super::salvage::Salvage;
 use crate::admin::inspect::{Harm, Inspection, Owner, Place};
 use crate::format::{PageId, Root};
 use crate::model::Result;
-use crate::storage::alloc::Bits;
-use crate::storage::cell::{Entry, Kind};
-use crate::storage::draft::Draft;
-use crate::storage::pager::{Fetch, Pager};
-use crate::storage::tree::{Builder, Pages};
+use crate::storage::offline::{Bits, Builder, Fetch, NextVersion, Pager, Pages};
+use crate::storage::{Entry, Kind};
 
 /// All that is to be left out or rewritten. Nothing else is, so a repair loses only what its plan names.
 #[derive(Default)]
@@ -51,10 +48,16 @@ impl Damage {
     }
 
     /// The counts of the root that it returns are yet to be made right.
-    pub fn mend(&self, pager: &Pager, draft: &mut Draft<'_>, owner: &Owner, root: &Root) -> Result<Root> {
-        let Some(top) = Place::top(owner, root, draft.generation()) else { return Ok(*root) };
-        draft.region = owner.region();
-        let mut builder = Builder::new(draft, *root);
+    pub fn mend(
+        &self,
+        pager: &Pager,
+        next: &mut NextVersion<'_>,
+        owner: &Owner,
+        root: &Root,
+    ) -> Result<Root> {
+        let Some(top) = Place::top(owner, root, next.generation()) else { return Ok(*root) };
+        next.region = owner.region();
+        let mut builder = Builder::new(next, *root);
         self.subtree(pager, &mut builder, top, false)?;
         builder.finish()
     }
@@ -62,7 +65,7 @@ impl Damage {
     fn subtree(
         &self,
         pager: &Pager,
-        builder: &mut Builder<'_, Draft<'_>>,
+        builder: &mut Builder<'_, NextVersion<'_>>,
         place: Place<'_>,
         must_copy: bool,
     ) -> Result<()> {

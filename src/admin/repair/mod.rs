@@ -19,10 +19,10 @@ use self::mend::Damage;
 use self::rebuild::{Found, rebuild};
 use super::inspect::{Findings, Harm, Inspection, check_front, check_log, open_pager};
 use crate::clock::{Clock, SystemClock};
-use crate::disk::{Careful, Disk, FileDisk};
+use crate::disk::{Careful, Disk, FileDisk, WriteHandle};
 use crate::format::{FORMAT_MINOR, Superblock, manifest};
 use crate::model::{Error, ErrorKind, Options, ReadMode, Result};
-use crate::storage::recovery::revision_after_loss;
+use crate::storage::offline::revision_after_loss;
 use crate::storage::{Intent, Storage};
 use crate::txn::{Engine, Sweep, Sweeper};
 
@@ -90,7 +90,8 @@ pub fn repair_disk(
         return Ok(report);
     }
 
-    front.mend(&pager.device)?;
+    let handle = WriteHandle::new(disk.clone());
+    front.mend(&handle)?;
     let listed = &inspection.walker.findings.listed;
     if loses || listed.iter().any(|(_, harm)| !matches!(harm, Harm::Outside)) {
         let mut new = Superblock { time_ms, clock_offset, ..old.clone() };
@@ -101,9 +102,9 @@ pub fn repair_disk(
             let logged = cut.as_ref().map_or(survey.end.revision, |cut| cut.last_revision);
             new.break_history(revision_after_loss(logged.max(inspection.walker.newest_revision), &*clock)?);
         }
-        rebuild(new, Found::new(&pager, inspection), &damage, progress)?;
+        rebuild(&handle, new, Found::new(&pager, inspection), &damage, progress)?;
     }
-    cut.iter().try_for_each(|cut| cut.apply(&pager, old))?;
+    cut.iter().try_for_each(|cut| cut.apply(&handle, old))?;
     if !old.clean || old.unmerged.is_some() || resets_clock {
         recover(disk.clone(), clock.clone(), resets_clock)?;
     }
@@ -131,7 +132,12 @@ fn recover(disk: Arc<dyn Disk>, clock: Arc<dyn Clock>, sweeps: bool) -> Result<(
     let options = Options { memory_limit: ample.min(Options::default().memory_limit), ..Options::default() };
     let engine = Engine::new(Storage::open(Arc::new(Careful(disk)), clock, options)?);
     let storage = &engine.storage;
-    storage.checkpointer()?.run(Intent::Mend)?;
+    let merged = storage.checkpointer()?.run(Intent::Mend);
+    match merged {
+        // The log stays as it is, and the store has said what to do.
+        Err(error) if error.kind() == ErrorKind::Full && !sweeps => return storage.close(),
+        merged => merged?,
+    };
     // The sweeper works in steps that fit even a full file, and so leaves little for `reset_clock`.
     if sweeps {
         let mut sweeper = Sweeper::default();
@@ -148,7 +154,7 @@ fn recover(disk: Arc<dyn Disk>, clock: Arc<dyn Clock>, sweeps: bool) -> Result<(
 
 /// The switch that sets the clock back also removes what had expired by it, from the snapshots too.
 fn reset_clock(disk: Arc<dyn Disk>, clock: &dyn Clock, progress: &mut dyn FnMut(u64, u64)) -> Result<()> {
-    let (pager, front) = open_pager(disk)?;
+    let (pager, front) = open_pager(disk.clone())?;
     let old = front.superblock;
     let inspection = Inspection::run(&pager, &old, Findings::new(&old, 0), progress)?;
     if inspection.walker.findings.count() > 0 {
@@ -159,5 +165,6 @@ fn reset_clock(disk: Arc<dyn Disk>, clock: &dyn Clock, progress: &mut dyn FnMut(
     let wall_ms = clock.wall_micros() / 1000;
     let time_ms = old.clock_offset.to_store(wall_ms);
     let clock_offset = old.clock_offset.changed_to(wall_ms.wrapping_sub(time_ms) as i64);
-    rebuild(Superblock { time_ms, clock_offset, ..old }, Found::new(&pager, inspection), &expired, progress)
+    let new = Superblock { time_ms, clock_offset, ..old };
+    rebuild(&WriteHandle::new(disk), new, Found::new(&pager, inspection), &expired, progress)
 }

@@ -7,8 +7,7 @@ use super::log::Cut;
 use super::mend::Damage;
 use crate::admin::inspect::{Harm, Hole, Inspection, Owner};
 use crate::format::{Front, RegionKind, Soundness};
-use crate::storage::version::MANIFEST_KEY;
-use crate::storage::wal::{Ending, Survey};
+use crate::storage::offline::{Ending, MANIFEST_KEY, Survey};
 
 pub fn describe(
     front: &Front,

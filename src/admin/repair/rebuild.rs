@@ -4,18 +4,16 @@
 use super::mend::Damage;
 use crate::admin::filling::build_snapshot_table;
 use crate::admin::inspect::{Findings, Harm, Inspection, Owner, Walker, check_manifest, check_unmerged};
+use crate::disk::WriteHandle;
 use crate::format::{FIXED_PAGES, RegionKind, Root, Superblock, manifest};
 use crate::model::{Error, ErrorKind, Result};
-use crate::storage::alloc::{Bitmap, Bits};
-use crate::storage::draft::Draft;
-use crate::storage::features::put_manifest;
-use crate::storage::pager::Pager;
-use crate::storage::reserve_pages;
-use crate::storage::tree::Pages;
-use crate::storage::version::{Snapshots, read_manifest};
+use crate::storage::offline::{
+    Bitmap, Bits, NextVersion, Pager, Pages, Snapshots, read_manifest, reserve_pages,
+};
 
 /// `superblock` still has the trees that were inspected.
 pub fn rebuild(
+    handle: &WriteHandle,
     mut superblock: Superblock,
     found: Found<'_>,
     damage: &Damage,
@@ -25,31 +23,31 @@ pub fn rebuild(
     superblock.unmerged.take_if(|_| unmerged_is_lost);
     let mut walker = Walker::new(pager, &superblock, Findings::new(&superblock, 1), progress);
     (walker.snapshots, walker.expected_pages) = (snapshots.clone(), pages);
-    let mut draft = Draft::new(pager, superblock.clone(), Bitmap::blank(&superblock), held, 0);
-    let generation = draft.generation();
+    let mut next = NextVersion::new(pager, handle, superblock.clone(), Bitmap::blank(&superblock), held, 0);
+    let generation = next.generation();
 
     let mut build = || {
-        let mut metadata = damage.mend(pager, &mut draft, &Owner::Metadata, &superblock.metadata)?;
-        restore_manifest(pager, &mut draft, &mut metadata)?;
-        draft.superblock.metadata = count(&mut walker, &mut draft, &Owner::Metadata, &metadata)?;
-        let data = damage.mend(pager, &mut draft, &Owner::Live, &superblock.data)?;
-        draft.superblock.data = count(&mut walker, &mut draft, &Owner::Live, &data)?;
+        let mut metadata = damage.mend(pager, &mut next, &Owner::Metadata, &superblock.metadata)?;
+        restore_manifest(pager, &mut next, &mut metadata)?;
+        next.superblock.metadata = count(&mut walker, &mut next, &Owner::Metadata, &metadata)?;
+        let data = damage.mend(pager, &mut next, &Owner::Live, &superblock.data)?;
+        next.superblock.data = count(&mut walker, &mut next, &Owner::Live, &data)?;
         let backlog =
-            draft.in_backlog(|draft| damage.mend(pager, draft, &Owner::Backlog, &superblock.backlog))?;
-        draft.superblock.backlog = count(&mut walker, &mut draft, &Owner::Backlog, &backlog)?;
+            next.in_backlog(|next| damage.mend(pager, next, &Owner::Backlog, &superblock.backlog))?;
+        next.superblock.backlog = count(&mut walker, &mut next, &Owner::Backlog, &backlog)?;
         snapshots.sort_by_key(|(_, record)| record.generation);
         for (name, record) in &mut snapshots {
             // A snapshot holds no page of a later generation than its own.
-            draft.superblock.generation = record.generation;
+            next.superblock.generation = record.generation;
             let owner = Owner::Snapshot(name.clone());
-            let data = damage.mend(pager, &mut draft, &owner, &record.data)?;
-            record.data = count(&mut walker, &mut draft, &owner, &data)?;
+            let data = damage.mend(pager, &mut next, &owner, &record.data)?;
+            record.data = count(&mut walker, &mut next, &owner, &data)?;
             record.created_at_ms = record.created_at_ms.min(superblock.time_ms);
         }
-        draft.superblock.generation = generation;
-        draft.region = RegionKind::Snapshots;
-        let table = build_snapshot_table(&mut draft, &mut snapshots)?;
-        draft.superblock.snapshots = count(&mut walker, &mut draft, &Owner::SnapshotTable, &table)?;
+        next.superblock.generation = generation;
+        next.region = RegionKind::Snapshots;
+        let table = build_snapshot_table(&mut next, &mut snapshots)?;
+        next.superblock.snapshots = count(&mut walker, &mut next, &Owner::SnapshotTable, &table)?;
         Ok(())
     };
     build().map_err(advise_on_room)?;
@@ -64,12 +62,12 @@ pub fn rebuild(
     let regions = superblock.regions();
     let for_data = regions.of(RegionKind::Data).chain(regions.of(RegionKind::Reserved));
     let free: u64 = for_data.map(|pages| walker.reached.count_absent(pages)).sum();
-    if walker.pages > pages && free < reserve_pages(draft.superblock.data.level, 0) / 2 {
+    if walker.pages > pages && free < reserve_pages(next.superblock.data.level, 0) / 2 {
         return Err(no_room());
     }
-    draft.allocator.free(FIXED_PAGES..superblock.file_pages);
-    walker.reached.without(&Bits::default()).for_each(|pages| draft.allocator.claim(pages));
-    draft.switch().map(drop).map_err(advise_on_room)
+    next.allocator.free(FIXED_PAGES..superblock.file_pages);
+    walker.reached.without(&Bits::default()).for_each(|pages| next.allocator.claim(pages));
+    next.switch().map(drop).map_err(advise_on_room)
 }
 
 /// What a rebuild needs of an inspection.
@@ -96,20 +94,20 @@ impl<'a> Found<'a> {
 }
 
 /// Inspects a new tree, and returns its root with the right counts.
-fn count(walker: &mut Walker<'_>, draft: &mut Draft<'_>, owner: &Owner, root: &Root) -> Result<Root> {
-    draft.flush()?;
-    Ok(walker.tree(owner, root, draft.generation()))
+fn count(walker: &mut Walker<'_>, next: &mut NextVersion<'_>, owner: &Owner, root: &Root) -> Result<Root> {
+    next.flush()?;
+    Ok(walker.tree(owner, root, next.generation()))
 }
 
-fn restore_manifest(pager: &Pager, draft: &mut Draft<'_>, metadata: &mut Root) -> Result<()> {
-    draft.flush()?;
-    let superblock = Superblock { metadata: *metadata, ..draft.superblock.clone() };
+fn restore_manifest(pager: &Pager, next: &mut NextVersion<'_>, metadata: &mut Root) -> Result<()> {
+    next.flush()?;
+    let superblock = Superblock { metadata: *metadata, ..next.superblock.clone() };
     match read_manifest(pager, &superblock).and_then(|found| check_manifest(found, &superblock)) {
         Ok(found) => return manifest::check_features(&found, true),
         Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
         Err(_) => {}
     }
-    *metadata = put_manifest(pager, draft, *metadata, &manifest::remake(&superblock))?;
+    *metadata = next.put_manifest(*metadata, &manifest::remake(&superblock))?;
     Ok(())
 }
 

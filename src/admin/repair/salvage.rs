@@ -7,13 +7,9 @@ use std::collections::{BTreeMap, HashMap};
 use crate::admin::inspect::{Harm, Hole, Inspection, Owner, Place};
 use crate::format::bytes::Reader;
 use crate::format::{PageId, PageRange, Reference};
-use crate::storage::alloc::Bits;
-use crate::storage::cell::Cell;
-use crate::storage::extent::MAX_EXTENT_BYTES;
-use crate::storage::page::{self, PageType};
-use crate::storage::pager::{Fetch, Pager};
-use crate::storage::span::Span;
-use crate::storage::tree::Node;
+use crate::storage::offline::page::PageType;
+use crate::storage::offline::{Bits, Fetch, MAX_EXTENT_BYTES, Node, Pager, page};
+use crate::storage::{Cell, Span};
 
 /// A subtree whose top page is sound.
 #[derive(Clone, Debug)]
@@ -220,7 +216,7 @@ impl Piece {
         let (checksum, generation) = (page::stated_checksum(&bytes), page::generation(&bytes));
         let mut reference =
             Reference { page: id, checksum, generation, deadline: Reference::NO_DEADLINE, keys: 0 };
-        Node::check(&bytes, &reference, &pager.header).ok()?;
+        Node::check(&bytes, &reference, pager.header()).ok()?;
         let node = Some(Node::trusted(bytes)).filter(|node| node.level() == level)?;
         let summarize = |cell: Cell<'_>| match level {
             0 => (1, cell.deadline().unwrap_or(Reference::NO_DEADLINE)),

@@ -1,13 +1,11 @@
-//! The lock table, the hand-over and the signal under `shuttle`, which tries their threads in many orders
+//! The lock table and the signal under `shuttle`, which tries their threads in many orders
 //! and reports a deadlock. Their own source files are compiled here a second time, on its primitives.
 
 #![allow(clippy::duplicate_mod)]
 
-#[path = "../../storage/handover.rs"]
-mod handover;
 #[path = "../../txn/locks.rs"]
 mod locks;
-#[path = "../../storage/signal.rs"]
+#[path = "../../storage/events/signal.rs"]
 mod signal;
 
 mod sync {
@@ -25,7 +23,7 @@ use shuttle::{Config, Runner, thread};
 use sync::atomic::{AtomicI32, AtomicU64};
 
 use crate::model::Mode::{self, Read, Write};
-use crate::storage::span::Span;
+use crate::storage::Span;
 
 const SCHEDULES: usize = 1000;
 
@@ -109,25 +107,6 @@ fn readers_share_a_key_but_do_not_overtake_a_waiting_writer() {
                 }
             }
         });
-    });
-}
-
-#[test]
-fn every_commit_is_written_once_and_before_its_reply() {
-    explore(|| {
-        let shared = (handover::Handover::new(Vec::new()), AtomicU64::new(0), AtomicU64::new(0));
-        let shared = together(3, shared, |(log, committed, durable), _| {
-            for _ in 0..2 {
-                let own = committed.fetch_add(1, SeqCst) + 1;
-                if let Some(mut log) = log.take_unless(|| durable.load(SeqCst) >= own) {
-                    let last = committed.load(SeqCst);
-                    log.extend(durable.load(SeqCst) + 1..=last);
-                    durable.store(last, SeqCst);
-                }
-                assert!(durable.load(SeqCst) >= own);
-            }
-        });
-        assert_eq!(*shared.0.take(), [1, 2, 3, 4, 5, 6]);
     });
 }
 

@@ -3,7 +3,7 @@
 use super::{Mishap, PAGE, Rig, SALT, request, set, text};
 use crate::format::LogMark;
 use crate::model::{Durability, ErrorKind, Expiry, KeyOp, Reply, ValueRef};
-use crate::storage::wal::GroupHeader;
+use crate::storage::offline::GroupHeader;
 use crate::txn::{Attempt, Step};
 
 #[test]

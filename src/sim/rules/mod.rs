@@ -4,6 +4,7 @@ mod log;
 mod packing;
 mod pages;
 mod space;
+mod stall;
 mod time;
 
 use std::sync::Arc;
@@ -16,8 +17,7 @@ use crate::format::{Header, Identity, Superblock};
 use crate::model::{
     Durability, Expiry, Fault, KeyOp, KeyUse, Layout, Mode, Op, Options, Reply, Request, Result, ValueRef,
 };
-use crate::storage::Storage;
-use crate::storage::recovery::create;
+use crate::storage::{Storage, Ticket, create};
 use crate::txn::{Attempt, Engine, Step, Upkeep};
 
 const PAGE: usize = 4096;
@@ -87,7 +87,7 @@ impl Rig {
                 assert!(self.engine.storage.sync(ticket)?);
                 return outcome.map(|()| reply);
             }
-            self.engine.storage.sync(self.engine.storage.demands.sync.get())?;
+            self.engine.storage.sync(Ticket::default())?;
             Upkeep::default().step(&self.engine)?;
         }
         panic!("a request waits for ever");
@@ -116,7 +116,8 @@ impl Rig {
     /// Where the next group will be written.
     fn next_log_page(&self) -> usize {
         let superblock = self.superblock();
-        (superblock.ring.start + self.engine.storage.log_end().position % superblock.ring_pages()) as usize
+        (superblock.ring.start + self.engine.storage.history().end().position % superblock.ring_pages())
+            as usize
     }
 
     fn image(&self) -> Vec<u8> {

@@ -19,7 +19,7 @@ impl Tight {
     fn new(value_len: usize, free_percent: u64) -> Self {
         let rig = Rig::with(0, header_of(&Layout { size: 8 << 20, ..Layout::default() }), Options::default());
         let mut tight = Self { rig, value: text(value_len), first_keys: 0, leaves: 0, inserted: 0 };
-        while tight.rig.engine.storage.free_percent() > free_percent {
+        while tight.rig.engine.storage.status().free_percent > free_percent {
             for _ in 0..80_000 / (value_len + 30) {
                 tight.write(&format!("{:06}", tight.first_keys)).unwrap();
                 tight.first_keys += 1;
@@ -106,7 +106,7 @@ fn a_replay_is_not_cut_up_where_each_piece_would_leave_its_own_slack() {
     assert_eq!(tight.rig.superblock().generation, generation, "an insert waited for a checkpoint");
     tight.recover_with(4 << 10);
     tight.assert_whole();
-    assert!(tight.rig.engine.storage.free_percent() > 0, "the replay ate into the reserve");
+    assert!(tight.rig.engine.storage.status().free_percent > 0, "the replay ate into the reserve");
 }
 
 #[test]
@@ -129,7 +129,7 @@ fn every_checkpoint_fits_until_the_file_is_full() {
             }
         };
         assert_eq!(refusal.kind(), ErrorKind::Full, "seed {seed}: {refusal}");
-        assert!(tight.rig.engine.storage.free_percent() <= 1, "seed {seed}: {refusal}");
+        assert!(tight.rig.engine.storage.status().free_percent <= 1, "seed {seed}: {refusal}");
         tight.assert_whole();
     }
 }

@@ -7,6 +7,7 @@ use crate::admin::{RepairOptions, repair_disk};
 use crate::format::FIXED_PAGES;
 use crate::model::{ErrorKind, KeyOp, Options};
 use crate::storage::Storage;
+use crate::storage::offline::{Pager, Tree};
 
 #[test]
 fn losing_the_header_or_either_superblock_loses_nothing() {
@@ -64,9 +65,9 @@ fn a_lost_write_is_caught_and_fails_only_what_touches_it() {
         let image = rig.image();
         rig.set("a", text(1800 + earlier.len() % 100)).unwrap();
         rig.checkpoint();
-        let (pager, root) = (&rig.engine.storage.pager, &rig.superblock().data);
-        let page =
-            crate::storage::tree::Tree { pager, root }.descend(b"a", 0).unwrap().unwrap().page.0 as usize;
+        let pager = &Pager::new(rig.engine.storage.device().clone(), &rig.superblock(), 0);
+        let root = &rig.superblock().data;
+        let page = Tree { pager, root }.descend(b"a", 0).unwrap().unwrap().page.0 as usize;
         if earlier.contains(&page) {
             break (page, image);
         }

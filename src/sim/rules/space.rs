@@ -54,7 +54,7 @@ fn a_file_that_may_grow_doubles_once_scattered_writes_wait_for_space() {
         rig.send(&request(&format!("{number:05}"), set(text(1300), Expiry::Never), Durability::Buffered))
     };
     let mut keys = 0;
-    while rig.engine.storage.free_percent() > 18 {
+    while rig.engine.storage.status().free_percent > 18 {
         write(keys).unwrap();
         keys += 1;
         rig.checkpoint();

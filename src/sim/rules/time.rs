@@ -3,7 +3,6 @@
 use super::{Rig, header_of, set, text};
 use crate::admin::{RepairOptions, repair_disk};
 use crate::model::{Change, ErrorKind, Expiry, KeyOp, KeyRange, Layout, Options, Revision, WatchEvent};
-use crate::storage::version::read_manifest;
 use crate::txn::Upkeep;
 
 const DAY_MS: i64 = 86_400_000;
@@ -59,7 +58,7 @@ fn deadline(rig: &Rig, key: &str) -> u64 {
 }
 
 fn has_the_feature(rig: &Rig) -> bool {
-    let manifest = read_manifest(&rig.engine.storage.pager, &rig.superblock()).unwrap();
+    let manifest = rig.engine.storage.manifest().unwrap();
     manifest.features.iter().any(|feature| feature.name == "clock_offset")
 }
 
@@ -192,7 +191,7 @@ fn a_clock_is_reset_only_if_it_went_back_while_the_store_was_stopped() {
     assert!(!reset(&rig));
     rig.clock.jump(-5000);
     rig.crash().unwrap();
-    assert_eq!(rig.engine.storage.time.ahead_of_wall().as_millis(), 5000);
+    assert_eq!(rig.engine.storage.time().ahead_of_wall().as_millis(), 5000);
     assert!(reset(&rig));
     rig.crash().unwrap();
     assert_eq!(rig.engine.info().time_ms, rig.clock.wall_ms());

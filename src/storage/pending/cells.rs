@@ -3,8 +3,7 @@
 
 use std::sync::Arc;
 
-use crate::storage::cell::{Cell, OwnedCell};
-use crate::storage::memory::{Block, HUGE_PAGE_BYTES};
+use crate::storage::record::{Block, Cell, HUGE_PAGE_BYTES, OwnedCell};
 
 const LENGTH_BYTES: usize = size_of::<u32>();
 const FIRST_BLOCK_BYTES: usize = 4096;

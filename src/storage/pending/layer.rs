@@ -10,19 +10,14 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry as TableEntry;
 
 use super::cells::{Cells, Place};
-use super::order::Order;
+use super::order::{Order, Slot};
 use crate::model::Revision;
-use crate::storage::cell::{Cell, ChangeList, Kind, OwnedCell};
-use crate::storage::span::{Span, SpanMap};
-use crate::storage::tree::Changes;
+use crate::storage::record::{Cell, ChangeList, Changes, Kind, OwnedCell, Span, SpanMap};
 use crate::sync::{Mutex, Unpoisoned};
 
 /// A key's place, its rank in the order, and what sorting takes for it.
 const BYTES_PER_KEY: usize = 8 + 4 + 16;
 const BYTES_PER_ALLOCATION: usize = 64;
-
-/// Keys are numbered as they first appear.
-pub type Slot = u32;
 
 #[derive(Default)]
 pub struct Layer {
@@ -35,7 +30,7 @@ pub struct Layer {
     deleted_bytes: usize,
     /// A time at which to look at a slot again: no later than its deadline.
     deadlines: BinaryHeap<Reverse<(u64, Slot)>>,
-    pub(super) order: Mutex<Order>,
+    order: Mutex<Order>,
 }
 
 /// What a layer knows of a key.
@@ -57,6 +52,19 @@ impl Layer {
         let mut layer = Self::default();
         changes.iter().for_each(|cell| layer.apply(cell));
         layer
+    }
+
+    /// One layer with all that `layers` hold, oldest first.
+    pub fn joined<'a>(layers: impl IntoIterator<Item = &'a Self>) -> Self {
+        let mut all = Self::default();
+        for layer in layers {
+            layer
+                .deleted
+                .overlapping(Span::ALL)
+                .for_each(|(span, revision)| all.deleted.insert(span, revision));
+            layer.cells().for_each(|cell| all.apply(cell));
+        }
+        all
     }
 
     pub fn is_empty(&self) -> bool {
@@ -142,12 +150,16 @@ impl Layer {
         &self.deleted
     }
 
-    /// Applies all of this layer to an earlier one.
-    pub fn apply_to(&self, earlier: &mut Self) {
-        for (span, revision) in self.deleted.overlapping(Span::ALL) {
-            earlier.deleted.insert(span, revision);
-        }
-        self.cells().for_each(|cell| earlier.apply(cell));
+    /// Lends the keys from the start of `span` on or, in reverse, up to its end, as sorted runs. `None` if the
+    /// order still has to catch up: then this must be called again.
+    pub fn with_runs<T>(
+        &self,
+        span: Span<'_>,
+        reverse: bool,
+        look: impl FnOnce(Vec<&[Slot]>) -> T,
+    ) -> Option<T> {
+        let (mut order, key) = (self.order.lock().unpoisoned(), |slot| self.cell(slot).key());
+        order.catch_up(self.len(), key).then(|| look(order.runs_from(key, span, reverse).collect()))
     }
 
     pub fn next_deadline(&self) -> Option<u64> {
@@ -196,7 +208,7 @@ pub struct Sorted {
 
 impl Sorted {
     pub fn new(layer: Arc<Layer>) -> Self {
-        let slots = Order::sorted(&layer);
+        let slots = Order::sorted(layer.len(), |slot| layer.cell(slot).key());
         let places = slots.iter().map(|&slot| layer.places[slot as usize]).collect();
         *layer.order.lock().unpoisoned() = Order::complete(slots);
         Self { layer, places }

@@ -4,7 +4,5 @@
 mod cells;
 mod layer;
 mod order;
-mod window;
 
 pub use layer::{Found, Layer, Sorted};
-pub use window::Window;

@@ -1,13 +1,12 @@
 //! Builds a tree bottom up, from cells and whole subtrees given in key order. Pages are filled to the
-//! brim, except that the last two of a run share what is left.
+//! brim, except that the last two of a run share what is left. A merge that must keep the borders between
+//! nodes says where each ends, and then no cell crosses a border unless two whole nodes fit in one page.
 
-use super::node::{Node, SLOT_BYTES, common_prefix};
 use crate::format::{Generation, Header, PageId, PageRange, Reference, Root};
 use crate::model::Result;
-use crate::storage::cell::{Cell, Entry};
-use crate::storage::extent::{Extent, ExtentList};
-use crate::storage::memory::CacheKey;
-use crate::storage::page::HEADER_BYTES;
+use crate::storage::pages::page::HEADER_BYTES;
+use crate::storage::pages::{CacheKey, Node, SLOT_BYTES, common_prefix};
+use crate::storage::record::{Cell, Entry, Extent, write_extents};
 
 /// A run of rewritten leaves ends in a part-filled one. Where leaves are packed, a run that has come to
 /// take more pages than it had is at least this long.
@@ -25,7 +24,7 @@ pub trait Pages {
     /// Stores some first part of `bytes`.
     fn write_extent(&mut self, bytes: &[u8]) -> Result<Extent>;
 
-    fn free(&mut self, pages: PageRange, born: Generation, key: CacheKey);
+    fn free(&mut self, pages: PageRange, key: CacheKey);
 
     /// Whether a merge should stop at the next leaf.
     fn is_spent(&self) -> bool;
@@ -42,7 +41,7 @@ pub trait Pages {
         let mut pages = 0;
         let write =
             |bytes: &[u8]| self.write_extent(bytes).inspect(|extent| pages += u64::from(extent.pages));
-        Ok((ExtentList::write(value, page_size, generation, write)?, pages))
+        Ok((write_extents(value, page_size, generation, write)?, pages))
     }
 }
 
@@ -51,6 +50,8 @@ pub trait Pages {
 struct Level {
     cells: Vec<u8>,
     ends: Vec<usize>,
+    /// This many cells at the front are a finished node, which waits in case the next fits in its page too.
+    finished: usize,
 }
 
 impl Level {
@@ -96,10 +97,14 @@ pub struct Builder<'p, P> {
     pub root: Root,
     /// Whether the leaves now being written are worth a place in the cache.
     pub leaves_wanted: bool,
+    /// How many leaves were added because the cells of one did not fit in a page.
+    pub splits: u64,
     capacity: usize,
     levels: Vec<Level>,
     /// The separator of the leaf that the waiting cells begin.
     separator: Vec<u8>,
+    /// The leaf of that separator has lost all its cells, so the next leaf may take the separator over.
+    is_separator_spare: bool,
     run: Run,
 }
 
@@ -111,9 +116,11 @@ impl<'p, P: Pages> Builder<'p, P> {
             pages,
             root: counts,
             leaves_wanted: false,
+            splits: 0,
             capacity,
             levels: vec![Level::default()],
             separator: Vec::new(),
+            is_separator_spare: false,
             run: Run::default(),
         }
     }
@@ -121,9 +128,33 @@ impl<'p, P: Pages> Builder<'p, P> {
     /// Says that the cells to come replace a leaf that had this separator.
     pub fn begin_leaf(&mut self, separator: &[u8]) {
         self.run.replaced += 1;
-        if self.levels[0].ends.is_empty() {
+        if self.levels[0].ends.is_empty() && !self.has_shorter_separator_than(separator) {
             separator.clone_into(&mut self.separator);
         }
+        self.is_separator_spare = false;
+    }
+
+    /// Says that the cells of an old node at `level` end here, and that this border must stay. If it was
+    /// `appended` to, more may follow, so its pages are filled instead of shared evenly.
+    pub fn end_node(&mut self, level: u8, appended: bool) -> Result<()> {
+        let level = usize::from(level);
+        (0..level).try_for_each(|below| self.flush(below, true))?;
+        let Some(waiting) = self.levels.get(level) else { return Ok(()) };
+        self.is_separator_spare |= level == 0 && waiting.ends.is_empty();
+        while self.levels[level].size() > self.capacity {
+            self.emit(level, self.next_cut(level, !appended))?;
+        }
+        if self.levels[level].size() >= self.capacity / 3 {
+            return self.flush(level, true);
+        }
+        self.levels[level].finished = self.levels[level].ends.len();
+        Ok(())
+    }
+
+    /// Whether the subtree with this separator should be rewritten to take a shorter one. Otherwise its own
+    /// would rise to the branches in place of that of an emptied leaf, and could overflow them.
+    pub fn has_shorter_separator_than(&self, separator: &[u8]) -> bool {
+        self.is_separator_spare && self.separator.len() < separator.len()
     }
 
     /// Adds a new record, and moves its value to extents if it is large.
@@ -166,6 +197,7 @@ impl<'p, P: Pages> Builder<'p, P> {
     /// Adds a subtree whose top is at `level`, as it is.
     pub fn push_subtree(&mut self, separator: &[u8], reference: &Reference, level: u8) -> Result<()> {
         (0..=usize::from(level)).try_for_each(|below| self.flush(below, true))?;
+        self.is_separator_spare = false;
         self.push_child(usize::from(level) + 1, separator, reference)
     }
 
@@ -184,10 +216,10 @@ impl<'p, P: Pages> Builder<'p, P> {
         Ok(false)
     }
 
-    /// Whether ending the run here would leave it less than packed.
-    pub fn is_loose(&self) -> bool {
+    /// Whether the run has gained a page, and has replaced fewer than `leaves`.
+    pub fn has_grown_within(&self, leaves: u64) -> bool {
         let Run { replaced, written } = self.run;
-        (1..PACKED_RUN_LEAVES).contains(&replaced) && written + self.levels[0].pages(self.capacity) > replaced
+        (1..leaves).contains(&replaced) && written + self.levels[0].pages(self.capacity) > replaced
     }
 
     pub fn finish(mut self) -> Result<Root> {
@@ -226,6 +258,9 @@ impl<'p, P: Pages> Builder<'p, P> {
     fn end_cell(&mut self, level: usize) -> Result<()> {
         let waiting = &mut self.levels[level];
         waiting.ends.push(waiting.cells.len());
+        if waiting.finished > 0 && waiting.size() > self.capacity {
+            self.emit(level, self.levels[level].finished)?;
+        }
         // More than a page is held back, for `flush` to share out.
         while self.levels[level].size() > 2 * self.capacity {
             self.emit(level, self.levels[level].fitting(self.capacity))?;
@@ -234,13 +269,8 @@ impl<'p, P: Pages> Builder<'p, P> {
     }
 
     fn flush(&mut self, level: usize, share: bool) -> Result<()> {
-        while let Some(waiting) = self.levels.get(level).filter(|waiting| !waiting.ends.is_empty()) {
-            let full = waiting.fitting(self.capacity);
-            let rest = |count| waiting.size() - waiting.size_of_first(count);
-            let evenest = (1..=full)
-                .filter(|&count| share && full < waiting.ends.len() && rest(count) <= self.capacity)
-                .min_by_key(|&count| waiting.size_of_first(count).abs_diff(rest(count)));
-            self.emit(level, evenest.unwrap_or(full))?;
+        while self.levels.get(level).is_some_and(|waiting| !waiting.ends.is_empty()) {
+            self.emit(level, self.next_cut(level, share))?;
         }
         if level == 0 {
             self.run = Run::default();
@@ -248,9 +278,22 @@ impl<'p, P: Pages> Builder<'p, P> {
         Ok(())
     }
 
+    /// How many waiting cells go in the next page: all that fit, unless the last two pages are to `share`.
+    fn next_cut(&self, level: usize, share: bool) -> usize {
+        let waiting = &self.levels[level];
+        let full = waiting.fitting(self.capacity);
+        let rest = |count| waiting.size() - waiting.size_of_first(count);
+        (1..=full)
+            .filter(|&count| share && full < waiting.ends.len() && rest(count) <= self.capacity)
+            .min_by_key(|&count| waiting.size_of_first(count).abs_diff(rest(count)))
+            .unwrap_or(full)
+    }
+
     /// Writes the first `count` waiting cells as a page.
     fn emit(&mut self, level: usize, count: usize) -> Result<()> {
         let waiting = &mut self.levels[level];
+        let is_split = std::mem::take(&mut waiting.finished) == 0 && count < waiting.ends.len();
+        self.splits += u64::from(level == 0 && is_split);
         let len = waiting.ends[count - 1];
         let lay_out =
             |page: &mut [u8]| Node::lay_out(page, level as u8, &waiting.cells[..len], &waiting.ends[..count]);

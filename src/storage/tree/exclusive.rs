@@ -4,11 +4,10 @@
 //! it, and there is one run, of one snapshot. A page that has left the live tree comes back only by a
 //! rollback, so until there has been one, the neighbours tell all. After that, runs are counted by their starts.
 
-use super::Sharing;
+use super::sharing::Sharing;
 use crate::format::{Generation, Root, Superblock};
 use crate::model::{Result, Revision};
-use crate::storage::alloc::Bits;
-use crate::storage::pager::Pager;
+use crate::storage::pages::{Bits, Pager};
 
 /// `snapshots` are oldest first.
 pub fn exclusive_pages(
@@ -24,7 +23,7 @@ pub fn exclusive_pages(
     if live.revision_floor > Revision(0) && snapshots.len() > 2 {
         let mut in_a_run = Bits::new(live.file_pages);
         for (index, (_, root)) in snapshots.iter().enumerate() {
-            live_or([index.checked_sub(1), None]).release_tree(root, &mut |pages, _, _| {
+            live_or([index.checked_sub(1), None]).release_tree(root, &mut |pages, _| {
                 if in_a_run.count(pages.clone()) > 0 { &mut in_several_runs } else { &mut in_a_run }
                     .insert(pages);
             })?;
@@ -33,7 +32,7 @@ pub fn exclusive_pages(
     let count = |(index, (_, root)): (usize, &(Generation, Root))| {
         let mut alone = 0;
         live_or([index.checked_sub(1), Some(index + 1)])
-            .release_tree(root, &mut |pages, _, _| alone += in_several_runs.count_absent(pages))?;
+            .release_tree(root, &mut |pages, _| alone += in_several_runs.count_absent(pages))?;
         Ok(alone)
     };
     snapshots.iter().enumerate().map(count).collect()

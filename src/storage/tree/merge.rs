@@ -1,33 +1,12 @@
 //! Merges sorted changes into a tree. Subtrees without changes are kept as they are, and the rest are
 //! taken apart and built anew. A change applies only to an older record, so merging it twice is harmless.
 
+use super::builder::{Builder, PACKED_RUN_LEAVES, Pages};
 use super::sharing::{Sharing, release_node, unless_damaged};
-use super::{Builder, Node, Pages};
 use crate::format::{Generation, Reference, Root};
-use crate::model::{Result, Revision};
-use crate::storage::cell::{Cell, ChangeList, Entry, Kind};
-use crate::storage::read_ahead::ReadAhead;
-use crate::storage::span::{Span, SpanMap};
-
-/// Changes to single keys, in key order and one to a key, and deleted ranges.
-pub trait Changes {
-    fn cell(&self, index: usize) -> Option<Cell<'_>>;
-
-    fn deleted(&self) -> &SpanMap<Revision>;
-}
-
-/// Deleted ranges alone.
-pub struct Ranges<'a>(pub &'a SpanMap<Revision>);
-
-impl Changes for Ranges<'_> {
-    fn cell(&self, _: usize) -> Option<Cell<'_>> {
-        None
-    }
-
-    fn deleted(&self) -> &SpanMap<Revision> {
-        self.0
-    }
-}
+use crate::model::Result;
+use crate::storage::pages::{Node, ReadAhead};
+use crate::storage::record::{Cell, ChangeList, Changes, Entry, Kind, Span};
 
 /// What kind of tree is merged into.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,8 +18,26 @@ pub enum Target {
     SettledBacklog,
 }
 
+/// How freely cells move between pages. That decides how much a tree can grow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Style {
+    /// Neighbours that change are refilled together. It writes the least in the long run.
+    Loose,
+    /// As `Loose`, and a run of leaves that overflows takes in the next ones, so that they share one new page.
+    Packed,
+    /// A node keeps its borders, unless it overflows or fits in one page with its neighbour. No separator
+    /// gets longer, so only a leaf that overflows can add a page.
+    Local,
+}
+
+impl Style {
+    pub fn unpacked(self) -> Self {
+        if self == Self::Packed { Self::Loose } else { self }
+    }
+}
+
 /// How far a merge has got, so that another can take over.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Progress {
     /// The first change to a single key that is still to do.
     pub next: usize,
@@ -48,6 +45,9 @@ pub struct Progress {
     from: Vec<u8>,
     /// Changes that belong in damaged pages.
     pub unmerged: ChangeList,
+    /// Leaves that were added for want of room in another, and pinned nodes that were taken apart.
+    pub splits: u64,
+    pub pinned_nodes: u64,
 }
 
 pub struct Merge<'a, P, C> {
@@ -61,8 +61,7 @@ pub struct Merge<'a, P, C> {
     ahead: ReadAhead,
     /// The leaves now being visited are rewritten whether or not they change.
     repacking: bool,
-    /// No run of leaves is left loose, which bounds how much the tree can grow.
-    packs: bool,
+    style: Style,
     merged_a_leaf: bool,
     stopped: bool,
 }
@@ -85,7 +84,7 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             pinned,
             ahead: ReadAhead::default(),
             repacking: false,
-            packs: false,
+            style: Style::Loose,
             merged_a_leaf: false,
             stopped: false,
         }
@@ -95,8 +94,9 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
         Self { target, ..self }
     }
 
-    pub fn packing(self, packs: bool) -> Self {
-        Self { packs, ..self }
+    pub fn in_style(self, style: Style) -> Self {
+        let is_ignored = style == Style::Local && planted!(SeparatorsLengthened);
+        Self { style: if is_ignored { Style::Loose } else { style }, ..self }
     }
 
     /// Merges the changes within `keys` into `root`, until the pages are spent. Returns whether all are in.
@@ -107,9 +107,14 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
         self.builder.root = *root;
         match &root.top {
             Some(top) => self.subtree(top, root.level, keys.start, keys)?,
-            None => self.insert_below(keys.end)?,
+            None => {
+                self.insert_below(keys.end)?;
+                self.builder.end_node(0, true)?;
+            }
         }
+        let (splits, was_empty) = (self.builder.splits, root.top.is_none());
         *root = self.builder.finish()?;
+        self.progress.splits += splits + u64::from(was_empty && root.top.is_some());
         if !self.stopped {
             keys.end.clone_into(&mut self.progress.from);
         }
@@ -127,17 +132,15 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
     /// `keys` are those that belong under `reference`.
     fn subtree(&mut self, reference: &Reference, level: u8, separator: &[u8], keys: Span<'_>) -> Result<()> {
         let mut changed = self.has_changes(keys);
-        let goes_on = self.packs && self.builder.is_loose();
-        rare!(LeavesPacked if goes_on && !changed);
+        // A run that has gained a page must reach this length before a step may end it.
+        let least_run = if self.style == Style::Packed { PACKED_RUN_LEAVES } else { 2 };
+        let goes_on = self.style != Style::Local && self.builder.has_grown_within(least_run);
         if changed && self.merged_a_leaf && self.builder.pages.is_spent() && !goes_on {
             keys.start.clone_into(&mut self.progress.from);
             (self.stopped, changed) = (true, false);
         }
-        let repacked = self.repacking && level == 0 && !self.stopped && !self.builder.pages.is_spent();
-        if !changed
-            && (Some(reference.generation) <= self.pinned
-                || !repacked && !goes_on && !self.builder.wants_neighbour(level)?)
-        {
+        let is_pinned = Some(reference.generation) <= self.pinned;
+        if !changed && !self.rewrites_unchanged(level, separator, is_pinned, goes_on)? {
             return self.builder.push_subtree(separator, reference, level);
         }
         let Some((node, was_cached)) =
@@ -149,8 +152,9 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             return self.builder.push_subtree(separator, reference, level);
         };
         if !self.sharing.shares_node(reference, level, node.key(0))? {
-            release_node(reference, &mut |pages, born, key| self.builder.pages.free(pages, born, key));
+            release_node(reference, &mut |pages, key| self.builder.pages.free(pages, key));
         }
+        self.progress.pinned_nodes += u64::from(is_pinned);
         rare!(PagesMerged if !changed);
         rare!(DeepTree if level >= 3);
         let counts = &mut self.builder.root;
@@ -158,25 +162,52 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             counts.leaves = counts.leaves.saturating_sub(1);
             self.builder.leaves_wanted = was_cached;
             self.builder.begin_leaf(separator);
-            return match changed {
-                true => self.leaf(&node, keys),
-                false => node.cells().try_for_each(|cell| self.builder.push_cell(cell)),
+            let appended = match changed {
+                true => self.leaf(&node, keys)?,
+                false => node.cells().try_for_each(|cell| self.builder.push_cell(cell)).map(|()| false)?,
             };
+            return self.end_node(0, appended);
         }
         counts.branches = counts.branches.saturating_sub(1);
         // Where most leaves change anyway, rewriting the rest too keeps them all full and in a row on
         // the disk, and the next checkpoint can read them in one go.
         self.repacking = level == 1
+            && self.style != Style::Local
             && changed
             && self.builder.pages.leaves_per_change_to_repack() * self.count_changes_below(keys.end)
                 >= node.count().max(16);
         for index in 0..node.count() {
             self.subtree(&node.child(index), level - 1, node.key(index), node.child_span(index, keys))?;
         }
-        Ok(())
+        self.end_node(level, false)
     }
 
-    fn leaf(&mut self, node: &Node, keys: Span<'_>) -> Result<()> {
+    /// Whether a subtree that has no change is taken apart all the same, for the sake of what precedes it.
+    fn rewrites_unchanged(
+        &mut self,
+        level: u8,
+        separator: &[u8],
+        is_pinned: bool,
+        has_grown: bool,
+    ) -> Result<bool> {
+        if self.style == Style::Local {
+            let takes_separator = self.builder.has_shorter_separator_than(separator);
+            rare!(SeparatorHandedOn if takes_separator);
+            // After a stop it may have changes to come, which were reckoned for the node as it is.
+            return Ok(takes_separator || !is_pinned && !self.stopped && self.builder.wants_neighbour(level)?);
+        }
+        let packs = self.style == Style::Packed && has_grown;
+        rare!(LeavesPacked if packs && !is_pinned);
+        let repacks = self.repacking && level == 0 && !self.stopped && !self.builder.pages.is_spent();
+        Ok(!is_pinned && (packs || repacks || self.builder.wants_neighbour(level)?))
+    }
+
+    fn end_node(&mut self, level: u8, appended: bool) -> Result<()> {
+        if self.style == Style::Local { self.builder.end_node(level, appended) } else { Ok(()) }
+    }
+
+    /// Returns whether the last change lies behind all the leaf's cells.
+    fn leaf(&mut self, node: &Node, keys: Span<'_>) -> Result<bool> {
         self.merged_a_leaf = true;
         let mut kept_from = 0;
         while let Some(change) = self.next_below(keys.end) {
@@ -196,7 +227,8 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             }
             self.insert(change)?;
         }
-        (kept_from..node.count()).try_for_each(|index| self.keep(node.cell(index)))
+        (kept_from..node.count()).try_for_each(|index| self.keep(node.cell(index)))?;
+        Ok(kept_from == node.count())
     }
 
     /// Counting in one loop also fetches the changes into the processor's cache side by side.
@@ -248,9 +280,9 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             return Ok(0);
         }
         rare!(LargeValueSettled if !frees);
-        self.sharing.release_value(cell, &mut |pages, born, key| {
+        self.sharing.release_value(cell, &mut |pages, key| {
             if frees {
-                self.builder.pages.free(pages, born, key);
+                self.builder.pages.free(pages, key);
             }
         })
     }

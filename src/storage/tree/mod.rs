@@ -5,13 +5,11 @@
 mod builder;
 mod exclusive;
 mod merge;
-mod node;
 mod read;
 mod sharing;
 
 pub use builder::{Builder, PACKED_RUN_LEAVES, Pages};
 pub use exclusive::exclusive_pages;
-pub use merge::{Changes, Merge, Progress, Ranges, Target};
-pub use node::{Node, SLOT_BYTES};
+pub use merge::{Merge, Progress, Style, Target};
 pub use read::Tree;
 pub use sharing::{Sharing, unless_damaged};

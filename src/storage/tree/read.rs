@@ -1,11 +1,9 @@
 //! Looking keys up in a tree, and walking its ranges.
 
-use super::Node;
 use crate::format::{Reference, Root};
 use crate::model::{ErrorKind, Result};
-use crate::storage::cell::{Cell, OwnedCell};
-use crate::storage::pager::{Fetch, Pager};
-use crate::storage::span::Span;
+use crate::storage::pages::{Fetch, Node, Pager};
+use crate::storage::record::{Cell, OwnedCell, Span};
 
 /// Whoever holds this must keep the root's pages from being reused.
 #[derive(Clone, Copy)]

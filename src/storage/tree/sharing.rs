@@ -1,13 +1,11 @@
 //! Which pages other roots reach. A page is freed only when none does, so a snapshot pins exactly what
 //! it can reach. Where damage hides the answer, the page is kept: a leak can be repaired.
 
-use super::Tree;
+use super::read::Tree;
 use crate::format::{Generation, PageRange, Reference, Root};
 use crate::model::{ErrorKind, Result};
-use crate::storage::cell::{Cell, OwnedCell};
-use crate::storage::extent::{Extent, ExtentList};
-use crate::storage::memory::CacheKey;
-use crate::storage::pager::{Fetch, Pager};
+use crate::storage::pages::{CacheKey, ExtentList, Fetch, Pager};
+use crate::storage::record::{Cell, Extent, OwnedCell};
 
 pub struct Sharing<'a> {
     pub pager: &'a Pager,
@@ -16,7 +14,7 @@ pub struct Sharing<'a> {
 }
 
 /// Receives pages that no other root reaches.
-pub type Unshared<'u> = dyn FnMut(PageRange, Generation, CacheKey) + 'u;
+pub type Unshared<'u> = dyn FnMut(PageRange, CacheKey) + 'u;
 
 impl<'a> Sharing<'a> {
     pub fn new(pager: &'a Pager, roots: impl IntoIterator<Item = (Generation, Root)>) -> Self {
@@ -48,7 +46,7 @@ impl<'a> Sharing<'a> {
         let Some((born, extents)) = unless_damaged(found)? else { return Ok(0) };
         let holds_it = |theirs: OwnedCell| theirs.cell().bytes() == cell.bytes();
         if !self.any(born, |tree| Ok(tree.get(entry.key, Fetch::Keep)?.is_some_and(holds_it)))? {
-            extents.iter().for_each(|extent| unshared(extent.range(), born, extent.cache_key()));
+            extents.iter().for_each(|extent| unshared(extent.range(), CacheKey::of(extent)));
         }
         Ok(extents.iter().map(|extent: &Extent| u64::from(extent.pages)).sum())
     }
@@ -99,7 +97,7 @@ impl<'a> Sharing<'a> {
 
 pub fn release_node(reference: &Reference, unshared: &mut Unshared<'_>) {
     let key = CacheKey::Node(reference.page, reference.checksum);
-    unshared(reference.page.0..reference.page.0 + 1, reference.generation, key);
+    unshared(reference.page.0..reference.page.0 + 1, key);
 }
 
 pub fn unless_damaged<T>(outcome: Result<T>) -> Result<Option<T>> {

@@ -24,7 +24,7 @@ fn path(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1").join(name)
 }
 
-fn unpack(name: &str) -> Vec<u8> {
+pub fn unpack(name: &str) -> Vec<u8> {
     let mut bytes = Vec::new();
     GzDecoder::new(File::open(path(name)).unwrap()).read_to_end(&mut bytes).unwrap();
     bytes

@@ -15,3 +15,4 @@ mod refusals;
 mod restore;
 mod specimen;
 mod structure;
+mod within_reach;

@@ -6,3 +6,4 @@ mod lifecycle;
 mod operations;
 mod protocol;
 mod watch;
+mod writer;

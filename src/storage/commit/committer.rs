@@ -1,0 +1,497 @@
+//! The one lock that commits take, and what it guards. The writer takes it to close a group, and a checkpoint
+//! to freeze the pending changes and to publish a version. It is never held across a write or a sync.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::admission::{Cost, Frozen, Gate, Load, Needs, Shortage, Waiting, ring_limit};
+use super::full;
+use super::open_group::OpenGroup;
+use crate::format::MAX_FILE_BYTES;
+use crate::model::{self, Error, Result, Revision};
+use crate::storage::base::Base;
+use crate::storage::events::{Event, Signal};
+use crate::storage::log::Group;
+use crate::storage::pages::Fetch;
+use crate::storage::pending::Layer;
+use crate::storage::read::Contents;
+use crate::storage::record::{ChangeList, Entry, Kind};
+use crate::storage::space::{Budget, Footprint, dry_run};
+use crate::storage::version::{Pins, Version, needs_repair};
+use crate::storage::writer::{ClosedGroup, Durability, GroupSource, NextGroup, Ticket, closed};
+use crate::sync::{Mutex, MutexGuard, Unpoisoned};
+
+pub struct Committer {
+    base: Arc<Base>,
+    contents: Arc<Contents>,
+    durability: Arc<Durability>,
+    pins: Arc<Pins>,
+    state: Mutex<State>,
+    /// Notified when a need arises.
+    upkeep: Signal,
+}
+
+struct State {
+    version: Arc<Version>,
+    group: OpenGroup,
+    /// The group that a checkpoint has closed, if it had commits, until the writer takes it.
+    sealed: Option<Option<ClosedGroup>>,
+    load: Load,
+    budget: Budget,
+    gate: Gate,
+    needs: Needs,
+    /// The log has been replayed and not yet merged, so nothing may be appended to it.
+    is_recovering: bool,
+    /// A checkpoint does not fit.
+    is_stalled: bool,
+    /// The checkpointer is at work, so `budget` may be about to change.
+    is_checkpointing: bool,
+    /// Settling met a damaged page when it was last tried.
+    backlog_is_damaged: bool,
+    growth_failed_at: Option<Duration>,
+    commits: u64,
+    checkpoints: u64,
+    reclaims: u64,
+    /// What the active layer and the open group are charged to the memory limit.
+    charged: usize,
+}
+
+/// What a checkpoint decides by as it begins. It sets the space that it needs aside in `budget`.
+pub struct Freezing<'a> {
+    pub version: &'a Version,
+    pub budget: &'a mut Budget,
+    pub footprint: Footprint,
+    pub log_is_empty: bool,
+    /// To be cleared if it will settle all of the backlog.
+    pub needs_settling: &'a mut bool,
+}
+
+/// For transactions.
+impl Committer {
+    pub fn new(
+        base: Arc<Base>,
+        contents: Arc<Contents>,
+        durability: Arc<Durability>,
+        pins: Arc<Pins>,
+    ) -> Self {
+        let version = contents.version();
+        let state = State {
+            group: OpenGroup::new(
+                version.superblock.tail.position,
+                contents.last_revision(),
+                base.pager.page_size(),
+            ),
+            budget: Budget::measure(&version, &[]),
+            version,
+            sealed: None,
+            load: Load { footprint: Footprint::default(), memory: 0, frozen: None },
+            gate: Gate::Open,
+            needs: Needs::default(),
+            is_recovering: true,
+            is_stalled: false,
+            is_checkpointing: false,
+            backlog_is_damaged: false,
+            growth_failed_at: None,
+            commits: 0,
+            checkpoints: 0,
+            reclaims: 0,
+            charged: 0,
+        };
+        Self { base, contents, durability, pins, state: Mutex::new(state), upkeep: Signal::default() }
+    }
+
+    /// Commits `entries`, deleted ranges first, whose keys the caller has locked. `floor` is the
+    /// revision floor from before it read anything. `None` means that nothing happened, and that it
+    /// should run the transaction again after the next event.
+    pub fn commit(
+        &self,
+        entries: &[Entry<'_>],
+        floor: Revision,
+        durability: model::Durability,
+        waiting: &mut Waiting,
+    ) -> Result<Option<Revision>> {
+        let cost = Cost::of(entries, self.base.pager.header());
+        let mut state = self.state();
+        let mut verdict = self.judge(&mut state, &cost, floor, waiting);
+        if verdict == Ok(Turn::DryRun) {
+            rare!(DryRun);
+            let (version, budget) = (state.version.clone(), state.budget);
+            drop(state);
+            let fits = dry_run::fits(&self.base.pager, &version, &budget, entries, &cost.footprint);
+            state = self.state();
+            verdict = fits.and_then(|fits| match self.judge(&mut state, &cost, floor, waiting)? {
+                Turn::DryRun if state.budget.edition() != budget.edition() => Ok(Turn::Wait),
+                Turn::DryRun if fits => Ok(Turn::Go),
+                Turn::DryRun => self.refuse_or_reclaim(&mut state, waiting),
+                turn => Ok(turn),
+            });
+        }
+        if verdict == Ok(Turn::Wait) {
+            waiting.checkpoints.get_or_insert(state.checkpoints);
+            state.needs.yielding |= state.is_starving(waiting);
+            self.raise(&mut state.needs.blocked);
+            return Ok(None);
+        }
+        if state.needs.yielding && state.is_starving(waiting) {
+            state.needs.yielding = false;
+            self.raise(&mut state.needs.checkpoint);
+        }
+        verdict?;
+        // A write does not read the tree, until a checkpoint has met damage. From then on it does, so that
+        // the changes which await a repair stay few.
+        if state.version.unmerged.is_some() && !waiting.is_upkeep {
+            for entry in entries.iter().filter(|entry| entry.kind != Kind::RangeDeleted) {
+                state.version.get(&self.base.pager, entry.key, Fetch::Keep)?;
+            }
+        }
+
+        let own = &mut *state;
+        let (revision, cells) = own.group.push(entries);
+        own.load.memory = self.contents.apply(cells, revision);
+        (own.load.footprint, own.commits) = (own.load.footprint.plus(&cost.footprint), own.commits + 1);
+        self.recharge(own);
+        if durability == model::Durability::Buffered && own.group.note_buffered() {
+            drop(state);
+            self.durability.request_soon();
+        }
+        Ok(Some(revision))
+    }
+
+    #[inline]
+    fn judge(&self, state: &mut State, cost: &Cost, floor: Revision, waiting: &mut Waiting) -> Result<Turn> {
+        if state.gate == Gate::Closed {
+            return Err(closed());
+        }
+        self.base.pager.device().check_writable()?;
+        if state.is_stalled {
+            // The checkpointer's turn may be the one that ends the stall.
+            return if state.is_checkpointing {
+                Ok(Turn::Wait)
+            } else {
+                self.refuse_or_reclaim(state, waiting)
+            };
+        }
+        let superblock = &state.version.superblock;
+        if state.gate == Gate::Paused || state.is_recovering || superblock.revision_floor != floor {
+            return Ok(Turn::Wait);
+        }
+        cost.check(superblock)?;
+        if state.needs.yielding && !waiting.is_upkeep && !state.is_starving(waiting) {
+            return Ok(Turn::Wait);
+        }
+        let verdict = state.load.admit(cost, &state.group, &state.budget, superblock, &self.base.options);
+        match verdict.shortage {
+            None | Some(Shortage::RingOrMemory) => {}
+            Some(Shortage::Group) => {
+                self.durability.request(Ticket::of_revision(state.group.last_revision()));
+                return Ok(Turn::Wait);
+            }
+            Some(Shortage::Space) if !state.load.is_empty() || state.is_checkpointing => {
+                state.needs.growth = true
+            }
+            Some(Shortage::Space) if !state.budget.has_backlog() => return Ok(Turn::DryRun),
+            Some(Shortage::Space) if state.backlog_is_damaged => return Err(needs_repair()),
+            Some(Shortage::Space) => state.needs.settling = true,
+        }
+        if (verdict.is_filling || verdict.shortage.is_some()) && state.load.frozen.is_none() {
+            self.raise(&mut state.needs.checkpoint);
+        }
+        Ok(if verdict.shortage.is_some() { Turn::Wait } else { Turn::Go })
+    }
+
+    /// For a commit that does not fit: `Full`, unless it should wait for space to be reclaimed.
+    fn refuse_or_reclaim(&self, state: &mut State, waiting: &mut Waiting) -> Result<Turn> {
+        let superblock = &state.version.superblock;
+        let expired =
+            superblock.data.deadline().min(superblock.metadata.deadline()) <= self.base.time.now_ms();
+        let reclaimable = expired && !state.is_stalled || state.budget.views() != self.pins.opened_at().len();
+        let has_waited = *waiting.reclaims.get_or_insert(state.reclaims) < state.reclaims;
+        if !waiting.is_upkeep && (reclaimable && !has_waited || self.next_size_in(state).is_some()) {
+            self.raise(&mut state.needs.reclaim);
+            return Ok(Turn::Wait);
+        }
+        Err(if state.is_stalled {
+            full::stalled(&state.version)
+        } else {
+            full::full(&state.version, state.budget.views() > 0)
+        })
+    }
+
+    #[inline]
+    fn raise(&self, need: &mut bool) {
+        if !std::mem::replace(need, true) {
+            self.upkeep.notify();
+        }
+    }
+
+    /// Lets waiting commits try again.
+    fn announce_room(&self, mut state: MutexGuard<'_, State>) {
+        if std::mem::take(&mut state.needs.blocked) {
+            drop(state);
+            self.base.events.announce(Event::Room);
+        }
+    }
+
+    #[inline]
+    fn recharge(&self, state: &mut State) {
+        self.base
+            .pager
+            .memory()
+            .recharge(&mut state.charged, state.load.memory + (state.group.bytes() & !0xFFFF));
+    }
+
+    #[inline]
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unpoisoned()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Turn {
+    Go,
+    Wait,
+    /// Nothing is pending, and the bound on its space is still too high.
+    DryRun,
+}
+
+impl State {
+    fn is_starving(&self, waiting: &Waiting) -> bool {
+        waiting.checkpoints.is_some_and(|first| self.checkpoints >= first + 2)
+    }
+}
+
+impl GroupSource for Committer {
+    fn next_group(&self, spare: &mut ChangeList, for_time: bool) -> NextGroup {
+        let mut state = self.state();
+        if let Some(sealed) = state.sealed.take() {
+            return NextGroup::Sealed(sealed);
+        }
+        if state.group.bytes() == 0 {
+            // While the gate is shut the log stays empty, and the next switch persists the time.
+            if !for_time || state.gate != Gate::Open {
+                return NextGroup::Open(None);
+            }
+            if state.is_recovering || state.group.end_with(0) > ring_limit(&state.version.superblock) {
+                self.raise(&mut state.needs.checkpoint);
+                return NextGroup::Open(None);
+            }
+            rare!(GroupOfTimeAlone);
+        }
+        let group = self.close_group(&mut state, std::mem::take(spare));
+        self.announce_room(state);
+        NextGroup::Open(Some(group))
+    }
+}
+
+/// For recovery and checkpoints.
+impl Committer {
+    /// Takes a group of the log as if it had just been committed.
+    pub fn replay(&self, group: &Group) {
+        let state = &mut *self.state();
+        group
+            .changes
+            .iter()
+            .for_each(|cell| state.load.footprint.add_entry(&cell.entry(), self.base.pager.header()));
+        state.group.skip_to(group.end().position, group.revision);
+        state.load.memory = self.contents.apply(group.changes.iter(), state.group.last_revision());
+        self.recharge(state);
+    }
+
+    /// Seals the open group, which the writer must then be told to flush, and shuts the gate to at least `gate`.
+    /// If `plan` finds something to do, it also freezes the pending changes.
+    pub fn freeze<P>(
+        &self,
+        gate: Gate,
+        plan: impl FnOnce(Freezing<'_>) -> Option<P>,
+    ) -> Option<(P, Arc<Layer>)> {
+        let mut guard = self.state();
+        let state = &mut *guard;
+        state.sealed =
+            Some((state.group.bytes() > 0).then(|| self.close_group(state, ChangeList::default())));
+        (state.gate, state.needs.checkpoint) =
+            (if state.gate == Gate::Open { gate } else { state.gate }, false);
+        let (before, footprint, position) = (state.budget, state.load.footprint, state.group.position());
+        let log_is_empty = position == state.version.superblock.tail.position;
+        let (version, budget, needs_settling) =
+            (&state.version, &mut state.budget, &mut state.needs.settling);
+        let plan = plan(Freezing { version, budget, footprint, log_is_empty, needs_settling })?;
+
+        let (layer, memory) = self.contents.freeze();
+        let frozen = Frozen {
+            memory: layer.bytes(),
+            position,
+            pace: 0,
+            is_short_of_space: !state.budget.covers(&footprint.plus(&footprint)),
+            half_of_space: before.spare().saturating_sub(before.owed()) / 2,
+        };
+        state.load = Load { footprint: Footprint::default(), memory, frozen: Some(frozen) };
+        self.recharge(state);
+        self.base.pager.memory().charge(layer.bytes());
+        self.announce_room(guard);
+        Some((plan, layer))
+    }
+
+    /// Tells waiting writers how far the checkpoint has got, in thousandths.
+    pub fn report_pace(&self, pace: u64) {
+        let mut state = self.state();
+        if let Some(frozen) = state.load.frozen.as_mut().filter(|frozen| frozen.pace < pace) {
+            frozen.pace = pace;
+            self.announce_room(state);
+        }
+    }
+
+    /// Shows a version that the file has been switched to.
+    pub fn publish(&self, version: Arc<Version>) {
+        let mut state = self.state();
+        state.group.skip_to(0, version.superblock.tail.revision);
+        state.backlog_is_damaged &= version.has_backlog();
+        self.contents.publish(version.clone());
+        state.version = version;
+    }
+
+    /// The frozen changes are all in the version.
+    pub fn end_checkpoint(&self, measured: Budget) {
+        self.contents.drop_frozen();
+        let mut state = self.state();
+        self.base.pager.memory().release(state.load.frozen.take().map_or(0, |frozen| frozen.memory));
+        state.budget.renew(measured);
+        (state.checkpoints, state.is_stalled) = (state.checkpoints + 1, false);
+        self.announce_room(state);
+    }
+
+    /// Has commits answered `Full` until the checkpoint ends. Returns their error, and whether this is news.
+    pub fn stall(&self) -> (Error, bool) {
+        let mut state = self.state();
+        state.needs.checkpoint = false;
+        (full::stalled(&state.version), !std::mem::replace(&mut state.is_stalled, true))
+    }
+
+    pub fn end_recovery(&self) {
+        self.state().is_recovering = false;
+    }
+
+    pub fn shut(&self) {
+        self.state().gate = Gate::Closed;
+    }
+
+    pub fn begin_turn(&self) {
+        self.state().is_checkpointing = true;
+    }
+
+    /// The checkpointer is idle again, so a pause ends.
+    pub fn end_turn(&self, measured: Budget) {
+        let mut state = self.state();
+        state.budget.renew(measured);
+        state.budget.expect_pin(false);
+        state.is_checkpointing = false;
+        if state.gate == Gate::Paused {
+            state.gate = Gate::Open;
+        }
+        self.announce_room(state);
+        self.durability.remind();
+    }
+
+    /// Lends the budget, with the footprint of the commits that count on it.
+    pub fn with_budget<T>(&self, look: impl FnOnce(&mut Budget, &Footprint) -> T) -> T {
+        let state = &mut *self.state();
+        look(&mut state.budget, &state.load.footprint)
+    }
+
+    /// Returns what it was before.
+    pub fn set_backlog_damaged(&self, is_damaged: bool) -> bool {
+        std::mem::replace(&mut self.state().backlog_is_damaged, is_damaged)
+    }
+
+    fn close_group(&self, state: &mut State, spare: ChangeList) -> ClosedGroup {
+        let group = state.group.close(spare);
+        assert!(
+            state.group.position() <= ring_limit(&state.version.superblock),
+            "the ring has room for what is admitted"
+        );
+        self.recharge(state);
+        group
+    }
+}
+
+/// The figures of one moment.
+pub struct Status {
+    pub needs: Needs,
+    pub is_stalled: bool,
+    /// A checkpoint would make the backlog smaller.
+    pub can_settle: bool,
+    pub is_merging: bool,
+    pub active_bytes: usize,
+    pub frozen_bytes: usize,
+    /// Where the next group will be written.
+    pub log_position: u64,
+    pub free_percent: u64,
+    /// The size to which `max_size` lets the file grow next.
+    pub next_size: Option<u64>,
+    pub commits: u64,
+    pub checkpoints: u64,
+}
+
+/// For upkeep.
+impl Committer {
+    pub fn status(&self) -> Status {
+        let state = self.state();
+        Status {
+            needs: state.needs,
+            is_stalled: state.is_stalled,
+            can_settle: state.version.has_backlog() && !state.backlog_is_damaged && !state.is_stalled,
+            is_merging: state.load.frozen.is_some() && !state.is_stalled,
+            active_bytes: state.load.memory,
+            frozen_bytes: state.load.frozen.as_ref().map_or(0, |frozen| frozen.memory),
+            log_position: state.group.position(),
+            free_percent: if state.is_stalled {
+                0
+            } else {
+                state.budget.spare() * 100 / state.version.superblock.file_pages
+            },
+            next_size: self.next_size_in(&state),
+            commits: state.commits,
+            checkpoints: state.checkpoints,
+        }
+    }
+
+    pub fn upkeep_signal(&self) -> &Signal {
+        &self.upkeep
+    }
+
+    pub fn request_checkpoint(&self) {
+        self.raise(&mut self.state().needs.checkpoint);
+    }
+
+    pub fn request_settling(&self) {
+        self.state().needs.settling = true;
+    }
+
+    /// All that could be reclaimed has been, so the commits that asked for it may get their answer.
+    pub fn end_reclaim(&self) {
+        let mut state = self.state();
+        (state.needs.reclaim, state.needs.yielding, state.reclaims) = (false, false, state.reclaims + 1);
+        self.announce_room(state);
+    }
+
+    /// To be called when nothing has happened for a while, since the commit that the others yield to may
+    /// have gone away.
+    pub fn release_waiters(&self) {
+        let mut state = self.state();
+        state.needs.yielding = false;
+        self.announce_room(state);
+    }
+
+    /// After a failure the file does not grow by itself for the length of one checkpoint interval.
+    pub fn note_growth(&self, succeeded: bool) {
+        let mut state = self.state();
+        (state.needs.growth, state.growth_failed_at) = (false, (!succeeded).then(|| self.base.time.uptime()));
+    }
+
+    fn next_size_in(&self, state: &State) -> Option<u64> {
+        let (options, superblock) = (&self.base.options, &state.version.superblock);
+        let size = options.max_size?.min(2 * superblock.file_bytes()).min(MAX_FILE_BYTES);
+        let gains_a_page = size / superblock.header.page_size as u64 > superblock.file_pages;
+        let has_just_failed = |at| self.base.time.uptime().saturating_sub(at) < options.checkpoint_interval;
+        (gains_a_page && !state.growth_failed_at.is_some_and(has_just_failed)).then_some(size)
+    }
+}
