@@ -1,7 +1,10 @@
 import asyncio
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
 import pytest
+from driven import Driven, running_loop
+from official import Official
 from proxy import Proxy
 from servers import Server
 
@@ -14,6 +17,11 @@ def shared_server(tmp_path_factory):
     server = Server(tmp_path_factory.mktemp("shared"))
     yield server
     server.finish()
+
+
+@pytest.fixture(scope="session")
+def official(tmp_path_factory):
+    return Official(tmp_path_factory.mktemp("official"))
 
 
 @pytest.fixture
@@ -70,3 +78,23 @@ def connect(request):
             return cleanup.enter_context(closing(client))
 
         yield connect
+
+
+@pytest.fixture(params=["blocking", "asyncio"])
+def either(request, db):
+    """As `connect`, for tests with queues, locks or threads. The default store is that of `db`."""
+    with running_loop() as loop, ExitStack() as cleanup:
+
+        def connect(*args, **options):
+            if request.param == "blocking":
+                return cleanup.enter_context(jube.Client(*args, **options))
+            return cleanup.enter_context(Driven(jube.asyncio.Client(*args, **options), loop))
+
+        yield connect
+
+
+@pytest.fixture
+def background():
+    """Starts a call in another thread, and gives its future."""
+    with ThreadPoolExecutor(16) as threads:
+        yield threads.submit

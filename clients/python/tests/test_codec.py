@@ -5,26 +5,23 @@ import struct
 from contextlib import suppress
 
 import pytest
-from official import Dice, Official
+from official import Dice
 from xxhash import xxh64_intdigest
 
 import jube
-from jube import Change, Page, Record, Txn
+from jube import Change, Page, Record, Txn, _actions
 from jube._actions import GET
 from jube._core.call import Call
+from jube._core.queue import JobFacts
 from jube._core.request import ManyGets, OneRead, Request
+from jube._layout import JobLease, LockKeys, QueueTerms
 from jube._wire.decode import decode
-from jube._wire.encode import frame_head
+from jube._wire.encode import frame_head, wait_body
 from jube._wire.frame import Frame
 from jube._wire.schema import FIELDS, NAMES
 from jube._wire.templates import Table
 
 SEEDS = range(int(os.environ.get("JUBE_SEEDS", 200)))
-
-
-@pytest.fixture(scope="module")
-def official(tmp_path_factory):
-    return Official(tmp_path_factory.mktemp("official"))
 
 
 def sent(official, name, body):
@@ -178,14 +175,68 @@ def test_reads_written_in_bulk_or_beforehand_are_ordinary_transactions(official)
             assert request | {"keys": [], "ops": []} == official.filled("TxnRequest", {"view": view})
 
 
+def test_waits_queues_and_locks_are_read_as_they_were_written(official):
+    for seed in SEEDS:
+        dice = Dice(seed)
+        id, lease, ms, small, value = (
+            dice.scalar("Q"),
+            dice.scalar("Q"),
+            dice.scalar("Q"),
+            dice.scalar("I"),
+            dice.value(),
+        )
+        queue, lock = QueueTerms.of("a/%").keys, LockKeys.of("a/%", "p/")
+        job, on_job = JobFacts(id, value, 1, JobLease(queue, id, lease)), {"job": id, "lease": lease}
+        txn = Txn().assert_held(job).enqueue("a/%", value, delay=small).done(job)
+        txn._ops += [
+            (_actions.TAKE, queue, (small, 3, ms), b""),
+            (_actions.EXTEND_JOB, queue, (id, lease, ms), b""),
+            (_actions.LIST_DEAD, queue, (id,), b""),
+            (_actions.ASSERT_HELD, lock.key, (lease,), b""),
+            (_actions.ACQUIRE, lock, (ms,), b""),
+        ]
+        ops = [
+            ("UpdateJob", on_job),
+            ("Enqueue", value_fields(official, value) | {"delay_ms": 1000 * small}),
+            ("UpdateJob", on_job | {"action": official.number("JobAction", "Done")}),
+            ("Take", {"limit": small, "max_attempts": 3, "lease_ms": ms}),
+            ("UpdateJob", on_job | {"action": official.number("JobAction", "Extend"), "ms": ms}),
+            ("ListJobs", {"after": id, "list": official.number("JobState", "Dead")}),
+            ("AssertHeld", {"fence": lease}),
+            ("Acquire", {"counter": 1, "ttl_ms": ms}),
+        ]
+        expected = {
+            "keys": [{"id": n, "mode": 1, "key": key} for n, key in enumerate([b"p/lock/a/%", b"p/lock/"])],
+            "ranges": [{"mode": 1, "start": b"_jube/queue/a%2F%25/", "end": b"_jube/queue/a%2F%250"}],
+            "ops": [
+                {"action_type": official.number("Action", name), "action": fields} for name, fields in ops
+            ],
+        }
+        terms = {"wait_ms": ms, "waited_ms": id, "more": dice.scalar("?")}
+        body = wait_body(Request.of(txn).body(0, None, 0, False), *terms.values())
+        assert sent(official, "WaitRequest", body) == official.filled(
+            "WaitRequest", {"txn": expected} | terms
+        )
+
+
 def random_results(official, dice):
     """A request, a reply to it, and what the caller should get."""
     txn, results, expected, revision = Txn(), [], [], dice.scalar("Q")
     for _ in range(dice.randrange(6)):
         (record, fields), count, total = random_record(official, dice), dice.scalar("Q"), dice.scalar("q")
         row, more = fields | {"key": record.key.encode()}, dice.scalar("?")
+        job = {"id": count, "attempts": record.flags, "lease": revision} | value_fields(
+            official, record.value
+        )
+        jobs, counts = [(count, record.value, record.flags, revision)] * 2, dice.table("JobCounts")
         add, result, outcome = dice.choice(
             [
+                (lambda txn, key: txn._on_key(key, _actions.TAKE), {"jobs": [job] * 2}, jobs),
+                (
+                    lambda txn, key: txn._on_key(key, _actions.LIST_DEAD),
+                    {"jobs": [job] * 2, "counts": counts, "more": more, "sum": total},
+                    (jobs, official.filled("JobCounts", counts), total * more),
+                ),
                 (Txn.get, {"record": fields}, record.value),
                 (Txn.record, {"record": fields}, record),
                 (Txn.exists, {"record": fields}, True),

@@ -4,45 +4,19 @@ import asyncio
 import copy
 import gc
 import multiprocessing
-import os
 import pickle
 import ssl
 import threading
-import traceback
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 
 import pytest
+from forks import forked
 from servers import PATIENCE, eventually
 
 import jube
 import jube.asyncio
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-
-
-@contextmanager
-def forked(work):
-    """A child does `work`, which must not raise, and then lives on until the block ends."""
-    (worked, tell_worked), (wait, release) = os.pipe(), os.pipe()
-    if (child := os.fork()) == 0:
-        try:
-            work()
-            os.write(tell_worked, b"!")
-            os.read(wait, 1)
-        except BaseException:
-            traceback.print_exc()
-        finally:
-            os._exit(0)
-    os.close(tell_worked)
-    try:
-        assert os.read(worked, 1) == b"!"
-        yield
-    finally:
-        os.write(release, b"!")
-        os.waitpid(child, 0)
-        for end in [worked, wait, release]:
-            os.close(end)
 
 
 def test_parent_and_child_each_get_every_commit_of_a_watch(db):

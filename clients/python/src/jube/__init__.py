@@ -5,8 +5,9 @@ db.set("greeting", "hello", ttl=60)
 db.run(jube.Txn().assert_int("ann", min=30).add("ann", -30).add("bob", 30))
 """
 
-from ._blocking import Client, Pipeline, Snapshot, Transaction, Watch
-from ._model import Change, Commit, Page, Record, Reply, SnapshotInfo, Value
+from ._blocking.client import Client, Pipeline, Snapshot, Transaction, Watch
+from ._blocking.leases import Job, Lock, Queue
+from ._model import Change, Commit, Page, QueueCounts, Record, Reply, SnapshotInfo, Value
 from ._txn import Txn
 from .errors import (
     AlreadyExists,
@@ -22,6 +23,7 @@ from .errors import (
     Internal,
     InvalidKey,
     Io,
+    LeaseLost,
     NoSuchSnapshot,
     NotWritable,
     OutcomeUnknown,
@@ -52,12 +54,17 @@ __all__ = [
     "Internal",
     "InvalidKey",
     "Io",
+    "Job",
+    "LeaseLost",
+    "Lock",
     "NoSuchSnapshot",
     "NotWritable",
     "OutcomeUnknown",
     "Overflow",
     "Page",
     "Pipeline",
+    "Queue",
+    "QueueCounts",
     "ReadOnly",
     "Record",
     "Reply",

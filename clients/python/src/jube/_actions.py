@@ -31,3 +31,18 @@ ASSERT_INT = Action("AssertIntEq", "key expected", results.nothing)
 ASSERT_BETWEEN = Action("AssertIntBetween", "key min max", results.nothing)
 ASSERT_REVISION = Action("AssertRevision", "key revision", results.nothing)
 ASSERT_RANGE = Action("AssertRange", "range count revision", results.nothing)
+
+ACQUIRE = Action("Acquire", "key counter ttl_ms", results.total, writes=True)
+ASSERT_HELD = Action("AssertHeld", "key fence", results.nothing)
+
+ENQUEUE = Action("Enqueue", "queue max_attempts delay_ms value_type value", results.total, writes=True)
+TAKE = Action("Take", "queue limit max_attempts lease_ms", results.jobs, writes=True)
+CHECK_JOB = Action("UpdateJob", "queue job lease", results.nothing, action="Check")
+EXTEND_JOB, RELEASE_JOB, FINISH_JOB = (
+    Action("UpdateJob", "queue job lease ms", results.nothing, writes=True, action=name)
+    for name in ("Extend", "Release", "Done")
+)
+RETRY_JOB = Action("UpdateJob", "queue job", results.count, writes=True, action="Retry")
+DISCARD_JOB = Action("UpdateJob", "queue job", results.count, writes=True, action="Discard")
+COUNT_JOBS = Action("ListJobs", "queue after", results.listing, reads=True)
+LIST_DEAD = Action("ListJobs", "queue after", results.listing, reads=True, list="Dead")

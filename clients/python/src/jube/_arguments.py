@@ -83,14 +83,26 @@ def negated(amount: int) -> int:
     return -integer("amount", amount, INT64)
 
 
-def seconds(name: str, duration: Duration) -> float:
+def seconds(name: str, duration: Duration, may_be_zero: bool = False) -> float:
     if isinstance(duration, timedelta):
         duration = duration.total_seconds()
-    if not isinstance(duration, int | float):
+    if not isinstance(duration, (int, float)):
         raise TypeError(f"{name} must be a number of seconds or a timedelta, not {type(duration).__name__}")
-    if not duration > 0:
-        raise ValueError(f"{name} must be more than 0 seconds, not {duration}")
+    if not (duration > 0 or (may_be_zero and duration == 0)):
+        raise ValueError(
+            f"{name} must be {'at least' if may_be_zero else 'more than'} 0 seconds, not {duration}"
+        )
     return duration
+
+
+def wait_seconds(wait: Duration | None) -> float:
+    if wait is True:
+        raise TypeError("wait must be a number of seconds, or None to wait for ever")
+    return math.inf if wait is None else float(min(seconds("wait", wait, may_be_zero=True), UINT64.stop))
+
+
+def delay_ms(delay: Duration) -> int:
+    return ttl_ms(delay, "delay") if seconds("delay", delay, may_be_zero=True) else 0
 
 
 def one_ttl(ttl: Duration | None, ex: Duration | None) -> Duration | None:
@@ -99,10 +111,12 @@ def one_ttl(ttl: Duration | None, ex: Duration | None) -> Duration | None:
     return ex if ttl is None else ttl
 
 
-def ttl_ms(ttl: Duration) -> int:
+def ttl_ms(ttl: Duration, name: str = "ttl") -> int:
     """Rounded up, and never 0, which to the store would mean "for ever"."""
-    milliseconds = round(min(seconds("ttl", ttl) * 1000, UINT64.stop), 3)
-    return integer("ttl, in milliseconds,", max(math.ceil(milliseconds), 1), UINT64)
+    if type(ttl) is int and 0 < ttl < UINT32.stop:
+        return ttl * 1000
+    milliseconds = round(min(seconds(name, ttl) * 1000, UINT64.stop), 3)
+    return integer(f"{name}, in milliseconds,", max(math.ceil(milliseconds), 1), UINT64)
 
 
 def snapshot_name(name: str) -> bytes:

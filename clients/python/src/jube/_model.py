@@ -113,3 +113,19 @@ class SnapshotInfo:
     keys: int
     exclusive_bytes: int
     """The space that dropping it would free."""
+
+
+@dataclass(frozen=True, slots=True)
+class QueueCounts:
+    """How many of a queue's jobs are in each state."""
+
+    ready: int
+    delayed: int
+    taken: int
+    dead: int
+    oldest_ms: int
+    """For how long the first of the ready jobs has been ready."""
+
+
+JobRow: TypeAlias = tuple[int, Value, int, int]
+"""A job's id, value, attempts and lease."""

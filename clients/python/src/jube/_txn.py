@@ -10,6 +10,7 @@ from ._arguments import (
     UINT32,
     UINT64,
     Duration,
+    delay_ms,
     integer,
     key_bytes,
     negated,
@@ -18,6 +19,7 @@ from ._arguments import (
     stored_value,
     ttl_ms,
 )
+from ._layout import AnyQueue, JobLease, Leased, lease_of, terms_of
 from ._model import Value
 from ._ranges import KeyRange
 from ._wire.encode import Action, Op, value_piece
@@ -122,6 +124,26 @@ class Builder:
     def delete_range(self, *, prefix: str = "", start: str = "", end: str = "") -> Self:
         """Deletes every key in a range. Result: how many there were."""
         return self._on_range(KeyRange.to_delete(prefix, start, end), do.DELETE_RANGE)
+
+    def enqueue(self, queue: str | AnyQueue, value: Value, *, delay: Duration = 0) -> Self:
+        """Adds a job to a `Queue`, or to the one of that name. Result: the job's id."""
+        keys, max_attempts = terms_of(queue)
+        kind, piece = value_piece(stored_value(value))
+        self._ops.append((do.ENQUEUE, keys, (max_attempts, delay_ms(delay), kind), piece))
+        return self
+
+    def done(self, job: Leased) -> Self:
+        """Finishes a job, or fails with `LeaseLost` if it has passed on. Result: None."""
+        if not isinstance(lease := lease_of(job), JobLease):
+            raise TypeError("done takes a job; to free a lock, call its release")
+        return self._on_range(lease.queue, do.FINISH_JOB, lease.job, lease.lease, 0)
+
+    def assert_held(self, held: Leased) -> Self:
+        """Fails with `LeaseLost` unless a lock, or a job, is still the caller's."""
+        if isinstance(lease := lease_of(held), JobLease):
+            return self._on_range(lease.queue, do.CHECK_JOB, lease.job, lease.lease)
+        self._ops.append((do.ASSERT_HELD, lease.key, (lease.fence,), b""))
+        return self
 
     def assert_exists(self, key: str) -> Self:
         """Fails unless the key exists. Like every assertion, it has the result None."""

@@ -5,14 +5,16 @@ async with jube.asyncio.Client("127.0.0.1:7457") as db:
 """
 
 from ._core.db import Db
+from ._core.lock import Lock
 from ._core.pipeline import Pipeline
+from ._core.queue import Job, Queue
 from ._core.settings import Configured
 from ._core.snapshot import Snapshot
 from ._core.transaction import Transaction
 from ._core.watch import Watch
 from ._io.tasks import TaskRuntime
 
-__all__ = ["Client", "Pipeline", "Snapshot", "Transaction", "Watch"]
+__all__ = ["Client", "Job", "Lock", "Pipeline", "Queue", "Snapshot", "Transaction", "Watch"]
 
 
 class Client(Configured, Db):

@@ -7,11 +7,22 @@ from .._wire.decode import Answer, Response
 from .._wire.frame import MALFORMED, malformed
 from .._wire.results import TxnResponse
 from .._wire.templates import Table
-from ..errors import AssertFailed, Error, InvalidKey, NotWritable, OutcomeUnknown, Overflow, WrongType
+from ..errors import (
+    AssertFailed,
+    Error,
+    InvalidKey,
+    LeaseLost,
+    NotWritable,
+    OutcomeUnknown,
+    Overflow,
+    Unsupported,
+    WrongType,
+)
 from .connection import out_of_turn
 from .request import Request
+from .wait import Wait
 
-_FINAL = (AssertFailed, WrongType, Overflow, InvalidKey, NotWritable)
+_FINAL = (AssertFailed, WrongType, Overflow, LeaseLost, InvalidKey, NotWritable)
 """Refusals that hold for every copy: the server remembers them under the token, or would give them to any."""
 
 
@@ -34,6 +45,9 @@ class Call:
     """A transaction's results, a command's fields, or an Error. None while the call is open."""
     revision = 0
     replayed = False
+    wait: Wait | None = None
+    waited = 0.0
+    """Unless it was replayed, it ran no sooner than this many seconds after its wait began."""
 
     def __init__(self, message: Request | Command) -> None:
         self.message = message
@@ -44,6 +58,8 @@ class Call:
         message = self.message
         if isinstance(response, TxnResponse) and isinstance(message, Request):
             self.revision, self.replayed = response.revision, response.replayed
+            if self.wait:
+                self.waited = self.wait.sent_after + response.waited_ms / 1000
             # A replayed reply has no records, which a caller who gave no token would take for absent.
             if response.replayed and message.reads and not message.token:
                 self.outcome = _reads_lost(response.revision)
@@ -55,6 +71,8 @@ class Call:
         elif isinstance(response, _FINAL):
             self.outcome = response
         elif isinstance(response, Error):
+            if isinstance(response, Unsupported):
+                response.args = (f"{response}; the server is too old for this call, so upgrade jubed",)
             self.fail(response)
         elif (
             isinstance(response, Answer) and isinstance(message, Command) and response.name == message.answer

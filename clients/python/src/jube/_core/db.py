@@ -1,10 +1,12 @@
 """A client's calls."""
 
+import inspect
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import fields
 from typing import Any, TypeVar
 
-from .._arguments import UINT64, Duration, integer, key_bytes, negated, pairs, snapshot_name
+from .._arguments import UINT64, Duration, integer, key_bytes, negated, pairs, snapshot_name, wait_seconds
+from .._layout import PREFIX
 from .._model import Reply, SnapshotInfo, Value
 from .._ranges import KeyRange
 from .._slips import check_undeleted_key, check_watched_key
@@ -12,8 +14,10 @@ from .._txn import Txn
 from .._wire.templates import Table
 from ..errors import AssertFailed, Error
 from .call import Call, Command
+from .lock import Lock
 from .pipeline import Pipeline
 from .pool import Pool
+from .queue import Queue
 from .reader import Source
 from .request import Request
 from .resource import Resource
@@ -96,9 +100,13 @@ class Db(Source, Resource):
         """Deletes the keys with `prefix` and start <= key < end, all at once. Returns how many there were."""
         return int((await self._run(Txn().delete_range(prefix=prefix, start=start, end=end)))[0])
 
-    async def run(self, txn: Txn) -> Reply:
-        """Carries out a transaction's operations in order, all or none."""
-        return await self._run(txn)
+    async def run(self, txn: Txn, *, wait: Duration | None = 0) -> Reply:
+        """Carries out a transaction's operations in order, all or none.
+
+        With `wait`, a failed assertion is not yet the answer: the server runs the transaction again whenever
+        it might hold, for up to that long, or for ever if it is None.
+        """
+        return (await self._pool.wait(Request.of(txn), wait_seconds(wait))).reply()
 
     async def run_many(self, txns: Iterable[Txn]) -> list[Reply | Error]:
         """Runs transactions in order without waiting for each reply, so that they share syncs.
@@ -155,6 +163,29 @@ class Db(Source, Resource):
             keys = KeyRange(key_bytes(key), key_bytes(key) + b"\0")
             check_watched_key(key)
         return Watch(self._pool.dialer, keys, None if after is None else integer("after", after, UINT64))
+
+    def queue(self, name: str, *, max_attempts: int | None = None, prefix: str = PREFIX) -> Queue:
+        """The queue of that name, which needs no creating.
+
+        A job whose attempt number `max_attempts` fails is dead. The queue's keys lie under `prefix`.
+        """
+        return Queue(self._pool, name, prefix, max_attempts)
+
+    def lock(
+        self,
+        name: str,
+        *,
+        ttl: Duration = 10,
+        on_lost: Callable[[], object] | None = None,
+        prefix: str = PREFIX,
+    ) -> Lock:
+        """The lock of that name, not yet acquired. Its key lies under `prefix`.
+
+        If it is lost during a `with` block, the thread or task that renews it calls `on_lost`.
+        """
+        if on_lost is not None and (not callable(on_lost) or inspect.iscoroutinefunction(on_lost)):
+            raise TypeError("on_lost must be a plain function, such as an event's set")
+        return Lock(self._pool, name, prefix, ttl, on_lost)
 
     async def ping(self) -> bool:
         """Returns True if the server answers and takes the access token; else raises why not."""

@@ -52,12 +52,17 @@ class Lane:
         await self.exchange([call])
         return call
 
-    async def exchange(self, calls: list[Call]) -> Error | None:
-        """Ends every call. Returns why the server was given up on, if it was; the calls have that too."""
+    async def exchange(
+        self, calls: list[Call], timeout: float | None = None, again: bool = False
+    ) -> Error | None:
+        """Ends every call. Returns why the server was given up on, if it was; the calls have that too.
+
+        `again` is for the later slices of a wait, which all go under one token and sequence.
+        """
         dialer = self._dialer
-        self._sequence += 1
+        self._sequence += not again
         now = time.monotonic()
-        self._started, self._deadline = (now, time.time()), now + dialer.timeout
+        self._started, self._deadline = (now, time.time()), now + (timeout or dialer.timeout)
         pauses = None
         while True:
             try:
@@ -149,6 +154,9 @@ class Lane:
             name, body = message.name, message.body(0, token, self._sequence, resent)
         else:
             name, body = message.name, message.body(self.view, None, 0, False)
+        if call.wait:
+            name, body = "WaitRequest", call.wait.next_slice(body, self._retry_window)
+            self._deadline = call.wait.slice_end + self._dialer.timeout
         try:
             call.id = connection.queue(name, body)
         except TooLarge as refusal:

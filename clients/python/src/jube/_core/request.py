@@ -29,10 +29,10 @@ class Request:
         self.ops, self.durable, self.writes, self.reads = ops, durable, writes, reads
 
     @staticmethod
-    def of(txn: Txn) -> "Request":
+    def of(txn: Txn, *before: Op) -> "Request":
         if not isinstance(txn, Txn):
             raise TypeError(f"expected a jube.Txn, not {type(txn).__name__}")
-        request = Request(tuple(txn._ops), txn._durable)
+        request = Request((*before, *txn._ops), txn._durable)
         request.snapshot, request.token, request.sequence = txn._snapshot, txn._token, txn._sequence
         return request
 

@@ -1,7 +1,8 @@
 """What the core needs of the outside. Deadlines are on `time.monotonic`, and may be infinite."""
 
+from collections.abc import Coroutine
 from ssl import SSLContext
-from typing import Protocol
+from typing import Any, Protocol
 
 from .address import Address
 
@@ -37,5 +38,8 @@ class Runtime(Protocol):
     async def connect(self, address: Address, tls: SSLContext | None, deadline: float) -> Stream: ...
 
     async def sleep(self, seconds: float) -> None: ...
+
+    def start(self, work: Coroutine[Any, Any, None], name: str) -> None:
+        """Runs `work` beside the caller, for no longer than the program."""
 
     def gate(self, width: int) -> Gate: ...

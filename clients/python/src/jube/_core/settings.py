@@ -27,6 +27,7 @@ class Configured:
         timeout: Duration = 30,
         retry: bool = True,
         max_connections: int = 64,
+        max_waits: int = 256,
     ) -> None:
         """Makes a client, which connects at its first call.
 
@@ -42,9 +43,13 @@ class Configured:
             retry: Whether to reconnect and resend. Writes then carry retry tokens, so that none commits
                 twice.
             max_connections: How many calls run at once. Others wait their turn, for up to `timeout`.
+                Renewals of locks and jobs have as many places again.
+            max_waits: How many calls with `wait` are parked in the server at once, each on a connection of
+                its own. Further ones poll.
         """
-        if max_connections not in range(1, 65536):
-            raise ValueError(f"max_connections must be from 1 to 65535, not {max_connections!r}")
+        for name, bound in [("max_connections", max_connections), ("max_waits", max_waits)]:
+            if bound not in range(1, 65536):
+                raise ValueError(f"{name} must be from 1 to 65535, not {bound!r}")
         if not isinstance(access_token, str | None):
             raise TypeError(f"access_token must be a str, not {type(access_token).__name__}")
         if access_token is None:
@@ -58,7 +63,7 @@ class Configured:
             access_token.encode(errors="replace") or None,
             tls_context(tls, tls_ca),
         )
-        self._pool = Pool(dialer, max_connections)
+        self._pool = Pool(dialer, max_connections, max_waits)
         self._settings: dict[str, Any] = {
             "host": str(dialer.address),
             "access_token": access_token,
@@ -67,6 +72,7 @@ class Configured:
             "timeout": timeout,
             "retry": retry,
             "max_connections": max_connections,
+            "max_waits": max_waits,
         }
 
     def __getstate__(self) -> dict[str, Any]:

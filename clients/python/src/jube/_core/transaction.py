@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from .._arguments import INT64, Duration, integer, negated, one_ttl, pairs, stored_value, ttl_ms
+from .._layout import AnyQueue, Leased
 from .._model import Page, Record, Value
 from .._ranges import KeyRange
 from .._txn import Txn
@@ -113,6 +114,21 @@ class Transaction(Reader):
         async with self._turn:
             self._writes.delete_range(prefix=prefix, start=start, end=end)
             self._workspace.delete_range(KeyRange.of(prefix, start, end))
+
+    async def enqueue(self, queue: str | AnyQueue, value: Value, *, delay: Duration = 0) -> None:
+        """Adds a job at the commit."""
+        async with self._turn:
+            self._writes.enqueue(queue, value, delay=delay)
+
+    async def done(self, job: Leased) -> None:
+        """Finishes a job at the commit, which raises `LeaseLost` if the job has passed on."""
+        async with self._turn:
+            self._writes.done(job)
+
+    async def assert_held(self, held: Leased) -> None:
+        """Has the commit raise `LeaseLost` unless a lock, or a job, is still the caller's."""
+        async with self._turn:
+            self._writes.assert_held(held)
 
     async def commit(self) -> int:
         """Makes the writes, durably, if all that was read is still so; else raises `Conflict`.

@@ -2,10 +2,14 @@
 
 import asyncio
 import socket
+from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
 
 from .sockets import SocketRuntime
+
+_running: set[asyncio.Task[None]] = set()
+"""A loop holds its tasks only weakly."""
 
 
 class TaskGate:
@@ -63,6 +67,10 @@ class TaskRuntime(SocketRuntime):
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)
+
+    def start(self, work: Coroutine[Any, Any, None], name: str) -> None:
+        _running.add(task := asyncio.create_task(work, name=name))
+        task.add_done_callback(_running.discard)
 
     def gate(self, width: int) -> TaskGate:
         return TaskGate(width)

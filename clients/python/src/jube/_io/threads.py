@@ -2,6 +2,7 @@
 
 import select
 import socket
+import threading
 import time
 from collections.abc import Coroutine
 from queue import Empty, SimpleQueue
@@ -63,6 +64,9 @@ class ThreadRuntime(SocketRuntime):
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(max(seconds, 0))  # noqa: ASYNC251
+
+    def start(self, work: Coroutine[Any, Any, None], name: str) -> None:
+        threading.Thread(target=finish, args=[work], name=name, daemon=True).start()
 
     def gate(self, width: int) -> ThreadGate:
         return ThreadGate(width)

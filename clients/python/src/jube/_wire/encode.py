@@ -5,6 +5,7 @@ from functools import cache, lru_cache
 from struct import Struct
 from typing import Any, TypeAlias
 
+from .._layout import LockKeys, QueueKeys
 from .._model import Value
 from .._ranges import KeyRange
 from .results import BYTES, INT, STRING, Pick
@@ -45,7 +46,7 @@ class Action:
         ).pack
 
 
-Op: TypeAlias = tuple[Action, bytes | KeyRange, tuple[Any, ...], bytes]
+Op: TypeAlias = tuple[Action, bytes | KeyRange | LockKeys, tuple[Any, ...], bytes]
 """What to do and to what, the action's other scalars, and the piece that it links to."""
 
 _STRING_VALUE = Template("StringValue", "text").pack()
@@ -79,21 +80,32 @@ def parts(ops: Sequence[Op]) -> tuple[bytes, bytes, bytes]:
             )
     ids: dict[bytes, int] = {}
     written = set()
-    ranges: list[bytes] = []
+    ranges: list[tuple[KeyRange, bool]] = []
+    queues: dict[KeyRange, int] = {}
     actions = []
     for action, target, scalars, linked in ops:
         if isinstance(target, bytes):
             entry = ids.setdefault(target, len(ids))
             if action.writes:
                 written.add(entry)
+        elif isinstance(target, LockKeys):
+            entry, counter = (ids.setdefault(key, len(ids)) for key in target)
+            written |= {entry, counter}
+            scalars = (counter, *scalars)
         else:
-            entry = len(ranges)
-            ranges.append(
-                _RANGE_ENTRY.build([entry, action.writes], [string(target.start), string(target.end)])
-            )
+            entry = queues.setdefault(target, len(ranges)) if type(target) is QueueKeys else len(ranges)
+            if entry == len(ranges):
+                ranges.append((target, action.writes))
+            elif action.writes:
+                ranges[entry] = target, True
         actions.append(action.pack(entry, *scalars) + linked)
     keys = [_key_entry(entry, entry in written) + string(key) for key, entry in ids.items()]
-    return vector(keys), vector(actions), vector(ranges) if ranges else b""
+    entries = [_range_entry(entry, *use) for entry, use in enumerate(ranges)]
+    return vector(keys), vector(actions), vector(entries) if entries else b""
+
+
+def _range_entry(entry: int, keys: KeyRange, writes: bool) -> bytes:
+    return _RANGE_ENTRY.build([entry, writes], [string(keys.start), string(keys.end)])
 
 
 def read_parts(action: Action, keys: list[bytes], lengths: list[int]) -> tuple[bytes, bytes, bytes]:
@@ -155,3 +167,10 @@ def one_read_head(action: Action) -> bytes:
     """With a key's `string` appended, the body of a durable transaction that does this alone."""
     vectors = _ONLY_KEY[False], vector([action.pack(0)]), b""
     return txn_body(vectors, True, None, 0, None, 0, False)
+
+
+_wait = Template("WaitRequest", "wait_ms waited_ms more txn").pack
+
+
+def wait_body(txn: bytes, wait_ms: int, waited_ms: int, more: bool) -> bytes:
+    return _wait(wait_ms, waited_ms, more) + txn

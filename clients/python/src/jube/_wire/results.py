@@ -6,7 +6,7 @@ A slot's number is its field's place in the schema, where fields are only ever a
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from .._model import Page, Record, Value, time_to_live
+from .._model import JobRow, Page, Record, Value, time_to_live
 from .frame import Frame, i64, malformed, slots, u32, u64, unknown
 from .schema import number
 
@@ -14,7 +14,7 @@ STRING, BYTES, INT = (number("Value", name) for name in ("StringValue", "BytesVa
 
 
 class TxnResponse(Frame):
-    __slots__ = ("replayed", "results", "revision")
+    __slots__ = ("replayed", "results", "revision", "waited_ms")
 
     def __init__(self, data: bytes, table: int) -> None:
         self.data = data
@@ -23,6 +23,7 @@ class TxnResponse(Frame):
         self.revision: int = at[0] and u64(data, table + at[0])[0]
         self.results = self.elements(table + at[1]) if at[1] else range(0)
         self.replayed = bool(at[2] and data[table + at[2]])
+        self.waited_ms: int = at[3] and u64(data, table + at[3])[0]
 
 
 Pick: TypeAlias = Callable[[TxnResponse, int, Any], Any]
@@ -85,6 +86,27 @@ def page_of_keys(reply: TxnResponse, result: int, target: object) -> Page:
     return Page([_key(reply, table, slots(data, table)) for table in tables], [], more)
 
 
+def jobs(reply: TxnResponse, result: int, target: object) -> list[JobRow]:
+    data = reply.data
+    slot = slots(data, result)[5]
+    rows = []
+    for link in reply.elements(result + slot) if slot else ():
+        job = link + u32(data, link)[0]
+        at = slots(data, job)
+        id, attempts = at[0] and u64(data, job + at[0])[0], at[3] and u32(data, job + at[3])[0]
+        rows.append((id, _value(reply, job, at), attempts, at[4] and u64(data, job + at[4])[0]))
+    return rows
+
+
+def listing(reply: TxnResponse, result: int, target: object) -> tuple[list[JobRow], dict[str, int], int]:
+    """A page's jobs and counts and, if more follow, its last id."""
+    at = slots(reply.data, result)
+    if not at[6]:
+        raise malformed()
+    last = total(reply, result, target) if at[4] and reply.data[result + at[4]] else 0
+    return jobs(reply, result, target), reply.table("JobCounts", result + at[6]), last
+
+
 def _rows(reply: TxnResponse, result: int) -> tuple[range, bool]:
     at = slots(reply.data, result)
     rows = reply.elements(result + at[3]) if at[3] else range(0)
@@ -112,6 +134,7 @@ def _key(frame: Frame, record: int, at: tuple[int, ...]) -> str:
 
 
 def _value(frame: Frame, record: int, at: tuple[int, ...]) -> Value:
+    """Of a record or a job, which have it in the same slots."""
     data = frame.data
     if not (at[1] and at[2]):
         raise malformed()

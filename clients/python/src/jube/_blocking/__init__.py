@@ -1,0 +1,1 @@
+"""The blocking client: the core's calls, with their signatures and docstrings, each run to its end."""
