@@ -12,7 +12,7 @@ use crate::flags::Flags;
 use crate::machine::{self, Ticks};
 use crate::report::{self, Measured, Results, Row};
 
-const PACKAGE: &str = env!("CARGO_MANIFEST_DIR");
+pub const PACKAGE: &str = env!("CARGO_MANIFEST_DIR");
 
 pub struct Bench {
     pub flags: Flags,

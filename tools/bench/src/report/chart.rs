@@ -18,7 +18,7 @@ const INK: &str = "#222";
 
 pub fn chart(results: &Results, names: &[&str]) -> String {
     let (mut body, mut y) = (String::new(), TOP);
-    for (suite, heading) in &SUITES[..2] {
+    for (suite, heading) in &SUITES[..3] {
         let names = in_suite(suite, names);
         let rows = results.in_order(&names).flat_map(|measured| &measured.rows);
         for (index, row) in rows.filter(|row| row.unit == Unit::PerSecond).enumerate() {

@@ -11,9 +11,10 @@ pub use tables::{fill_page, progress, tables};
 pub use units::{Unit, grouped};
 
 /// Each suite's name and heading.
-const SUITES: [(&str, &str); 4] = [
+const SUITES: [(&str, &str); 5] = [
     ("tcp", "Over TCP"),
     ("embedded", "Embedded"),
+    ("python", "From Python, beside redis-py"),
     ("scale", "At ten times the size"),
     ("costs", "Group commit, retry tokens and TLS"),
 ];

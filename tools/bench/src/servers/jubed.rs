@@ -69,6 +69,10 @@ impl Jubed {
         Ok(&self.running()?.client)
     }
 
+    pub fn address(&self) -> Result<SocketAddr> {
+        Ok(self.running()?.address)
+    }
+
     pub fn id(&self) -> Result<u32> {
         Ok(self.running()?.process.id())
     }

@@ -40,6 +40,10 @@ impl Redis {
             REDIS_SCRIPTS.map(|script| ask(address, &[b"SCRIPT", b"LOAD", script.as_bytes()]));
         Ok(Self { _process: process, _folder: folder, address, scripts: [transfer?, insert?, scan?] })
     }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
 }
 
 impl Server for Redis {

@@ -2,6 +2,7 @@
 
 mod costs;
 mod embedded;
+mod python;
 mod scale;
 mod tcp;
 
@@ -12,11 +13,16 @@ use crate::report::Target;
 
 /// All workloads, in the order of the tables.
 pub fn names() -> Vec<&'static str> {
-    tcp::names().chain(embedded::names()).chain(scale::NAMES).chain(costs::names()).collect()
+    tcp::names()
+        .chain(embedded::names())
+        .chain(python::names())
+        .chain(scale::NAMES)
+        .chain(costs::names())
+        .collect()
 }
 
 pub fn run(bench: &Bench) -> Result<()> {
-    [tcp::run, embedded::run, scale::run, costs::run].iter().try_for_each(|suite| suite(bench))
+    [tcp::run, embedded::run, python::run, scale::run, costs::run].iter().try_for_each(|suite| suite(bench))
 }
 
 struct Workload<T> {
