@@ -11,6 +11,7 @@ use std::time::{Duration, Instant, SystemTime};
 use super::call::{Call, Message};
 use super::connection::{Connection, is_passing, out_of_turn, timed_out};
 use super::dialer::{Dialer, reconnect_backoff};
+use super::owner::Owner;
 use crate::model::{Error, ErrorKind, Reply, Request, Result, Token};
 use crate::wire::{Answer, Command, Response};
 
@@ -28,13 +29,16 @@ pub struct Lane {
     sequence: u64,
     /// The shortest that any of its connections has announced.
     retry_window: Duration,
+    owner: Owner,
 }
 
 impl Lane {
     pub fn new(connection: Option<Connection>) -> Self {
-        let random = |half: u8| u128::from(RandomState::new().hash_one(half));
+        // A forked child draws the same `RandomState` as its parent and its siblings.
+        let (owner, now) = (Owner::this_process(), SystemTime::now());
+        let random = |half: u8| u128::from(RandomState::new().hash_one((half, owner, now)));
         let first_token = random(0) << 64 | random(1);
-        Self { connection, view: 0, first_token, sequence: 0, retry_window: Duration::MAX }
+        Self { connection, view: 0, first_token, sequence: 0, retry_window: Duration::MAX, owner }
     }
 
     pub fn call(
@@ -56,6 +60,9 @@ impl Lane {
 
     /// Ends every call. An error is why the server was given up on; the calls have it too.
     pub fn exchange(&mut self, dialer: &Dialer, calls: &mut [Call<'_, '_>]) -> Result<()> {
+        if !self.owner.is_this_process() {
+            *self = Self { view: self.view, ..Self::new(None) };
+        }
         self.sequence += 1;
         let started = Stopwatch::start();
         let mut deadline = dialer.deadline();
@@ -133,7 +140,8 @@ impl Lane {
             Some(connection) => connection,
             None if self.view == 0 => dialer.dial(deadline)?,
             None => {
-                let message = "the snapshot ended with its connection; open it again";
+                let message =
+                    "the snapshot ended with its connection, or is a parent process's; open it again";
                 return Err(Error::new(ErrorKind::Unreachable, message));
             }
         };

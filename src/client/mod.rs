@@ -9,6 +9,7 @@ mod dialer;
 mod handle;
 mod lane;
 mod options;
+mod owner;
 mod pool;
 mod stream;
 #[cfg(feature = "tls")]

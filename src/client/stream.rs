@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::socket::{MsgFlags, recv, send, setsockopt, sockopt};
+use nix::sys::socket::{MsgFlags, Shutdown, recv, send, setsockopt, shutdown, sockopt};
 
 use super::address::Address;
+use super::owner::Owner;
 
 const KEEPALIVE_IDLE_SECONDS: u32 = 30;
 const KEEPALIVE_INTERVAL_SECONDS: u32 = 10;
@@ -29,7 +30,7 @@ impl Stream {
             Address::Unix(path) => UnixStream::connect(path)?.into(),
         };
         Ok(Self {
-            socket: Socket { fd: socket, full: false },
+            socket: Socket { fd: socket, full: false, owner: Owner::this_process() },
             #[cfg(feature = "tls")]
             tls: None,
         })
@@ -134,6 +135,16 @@ struct Socket {
     fd: OwnedFd,
     /// The last send left bytes behind.
     full: bool,
+    owner: Owner,
+}
+
+/// Closing alone would leave the connection, and its view, to a forked child that has a copy of it.
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if self.owner.is_this_process() {
+            let _ = shutdown(self.fd.as_raw_fd(), Shutdown::Both);
+        }
+    }
 }
 
 impl Read for Socket {

@@ -8,6 +8,7 @@ use std::{mem, thread};
 use super::connection::{Connection, is_passing, out_of_turn, timed_out};
 use super::dialer::{Dialer, reconnect_backoff};
 use super::lane::Lane;
+use super::owner::Owner;
 use crate::db::{Backoff, WatchBackend};
 use crate::model::{Change, KeyRange, Reply, Result, Revision, WatchEvent};
 use crate::wire::{Answer, Bookmark, Command, Response};
@@ -25,6 +26,7 @@ pub struct Watcher {
     /// The parts so far of a commit that takes several frames.
     partial: Vec<Change>,
     outage: Option<Outage>,
+    owner: Owner,
 }
 
 struct Outage {
@@ -46,6 +48,7 @@ impl Watcher {
             connection: lane.connection,
             partial: Vec::new(),
             outage: None,
+            owner: Owner::this_process(),
         })
     }
 
@@ -113,6 +116,9 @@ fn started(answer: Answer) -> Result<(Revision, Bookmark)> {
 
 impl WatchBackend for Watcher {
     fn next(&mut self, timeout: Duration) -> Result<Option<WatchEvent>> {
+        if !self.owner.is_this_process() {
+            (self.connection, self.partial, self.owner) = (None, Vec::new(), Owner::this_process());
+        }
         let until = Instant::now() + timeout;
         loop {
             if let Some(outage) = &self.outage {

@@ -1,6 +1,7 @@
 //! The Rust API, as its users call it.
 
 mod connecting;
+mod forks;
 mod histories;
 mod operations;
 mod retries;
