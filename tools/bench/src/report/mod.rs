@@ -16,7 +16,7 @@ const SUITES: [(&str, &str); 5] = [
     ("embedded", "Embedded"),
     ("python", "From Python, beside redis-py"),
     ("scale", "At ten times the size"),
-    ("costs", "Group commit, retry tokens and TLS"),
+    ("costs", "Group commit, retry tokens, TLS and watches"),
 ];
 
 fn in_suite<'a>(suite: &str, names: &[&'a str]) -> Vec<&'a str> {

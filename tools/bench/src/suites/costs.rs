@@ -1,17 +1,24 @@
-//! Jube beside itself: what many connections gain, and what retry tokens and TLS cost.
+//! Jube beside itself: what many connections gain, and what retry tokens, TLS and idle watches cost.
+
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
+use jube::KeyRange;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::{Workload, chosen};
 use crate::bench::Bench;
-use crate::data::Shape;
+use crate::data::{Key, Shape};
 use crate::mix::Mix;
 use crate::report::Target::AtLeast;
 use crate::report::{Row, Unit};
 use crate::servers::{Driven, Jubed, Load};
-use crate::turns::alternate;
+use crate::turns::{Turn, alternate};
 
 const ALONE: &str = "1 connection";
+const NONE: &str = "none";
+const IDLE_WATCHES: u32 = 10_000;
 
 /// What sets the first side apart from the second.
 #[derive(Clone, Copy, PartialEq)]
@@ -19,12 +26,13 @@ enum Contrast {
     Connections,
     Tokens,
     Tls,
+    Watches,
 }
 
 const SET_64: Load = Load::new(Mix::Set, 64);
 const SET_PIPELINED: Load = Load::pipelined(Mix::Set);
 
-const ALL: [Workload<(Contrast, Load)>; 7] = [
+const ALL: [Workload<(Contrast, Load)>; 8] = [
     Workload::new("costs/group-random", "SET, random keys", (Contrast::Connections, SET_64))
         .aim(&[(ALONE, AtLeast(5.0))]),
     Workload::new("costs/group-hot", "SET, one hot key", (Contrast::Connections, Load::new(Mix::SetHot, 64)))
@@ -38,6 +46,8 @@ const ALL: [Workload<(Contrast, Load)>; 7] = [
         "GET, 16 × 64 pipelined",
         (Contrast::Tls, Load::pipelined(Mix::Get)),
     ),
+    Workload::new("costs/idle-watches", "SET, 64 connections", (Contrast::Watches, SET_64))
+        .aim(&[(NONE, AtLeast(0.9))]),
 ];
 
 pub fn names() -> impl Iterator<Item = &'static str> {
@@ -60,14 +70,43 @@ pub fn run(bench: &Bench) -> Result<()> {
         servers.iter_mut().try_for_each(Driven::flush)?;
         let (names, loads) = match contrast {
             Contrast::Connections => (["64 connections", ALONE], [load, Load { connections: 1, ..load }]),
-            Contrast::Tokens => (["retry tokens", "none"], [Load { retry_tokens: true, ..load }, load]),
+            Contrast::Tokens => (["retry tokens", NONE], [Load { retry_tokens: true, ..load }, load]),
             Contrast::Tls => (["TLS", "plain"], [load; 2]),
+            Contrast::Watches => (["10,000 idle watches", NONE], [load; 2]),
         };
-        let sides = alternate(&names, flags.pairs, flags.seconds / 4, |side, length| {
-            servers[[first_server, 0][side]].turn(loads[side], length)
+        // A turn with watches is long enough for each to be sent a mark of progress.
+        let length = if contrast == Contrast::Watches { flags.seconds * 2 } else { flags.seconds / 4 };
+        let sides = alternate(&names, flags.pairs, length, |side, length| {
+            let server = &mut servers[[first_server, 0][side]];
+            if contrast == Contrast::Watches && side == 0 {
+                let count = if flags.smoke { IDLE_WATCHES / 100 } else { IDLE_WATCHES };
+                return turn_with_watches(server, count, load, length);
+            }
+            server.turn(loads[side], length)
         });
         let row = Row::new(workload.title, Unit::PerSecond, sides.context(workload.name)?);
         bench.record(workload.name, vec![row.aim(workload.targets)])?;
     }
     Ok(())
+}
+
+/// Half of the watches are on a key and half on a prefix. They lie among the keys written, and match none.
+fn turn_with_watches(driven: &mut Driven<Jubed>, count: u32, load: Load, length: Duration) -> Result<Turn> {
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+    let client = driven.server.client()?.clone();
+    let before = client.info()?.connections;
+    let watch = |number: u32| {
+        let name = format!("{}/idle", String::from_utf8_lossy(Key::of(number.into()).bytes()));
+        client
+            .watch(if number.is_multiple_of(2) { KeyRange::key(name) } else { KeyRange::prefix(name) }, None)
+    };
+    let watches = (0..count).map(watch).collect::<Result<Vec<_>, _>>();
+    let watches = watches.context("cannot open the watches; is the limit on open files above 10,100?")?;
+    let turn = driven.turn(load, length)?;
+    drop(watches);
+    while client.info()?.connections > before {
+        thread::sleep(Duration::from_millis(10));
+    }
+    Ok(turn)
 }
