@@ -4,6 +4,7 @@
 use std::io;
 use std::sync::{Arc, OnceLock};
 
+use super::in_flight::InFlight;
 use super::{Careful, Disk, Standing};
 use crate::model::{Error, ErrorKind, Result};
 
@@ -15,11 +16,17 @@ struct Shared {
     failure: OnceLock<Error>,
     /// Why nothing can be read any more.
     overwritten: OnceLock<Error>,
+    in_flight: InFlight,
 }
 
 impl Device {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
-        Self(Arc::new(Shared { disk, failure: OnceLock::new(), overwritten: OnceLock::new() }))
+        Self(Arc::new(Shared {
+            disk,
+            failure: OnceLock::new(),
+            overwritten: OnceLock::new(),
+            in_flight: InFlight::default(),
+        }))
     }
 
     /// The same file, to be read by someone who looks for damage.
@@ -37,6 +44,16 @@ impl Device {
 
     pub fn read_unmapped(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         self.0.disk.read_unmapped(offset, buffer).map_err(|cause| self.explain(cannot_read(offset, &cause)))
+    }
+
+    /// How long the oldest write or sync that is under way has taken so far.
+    #[cfg(feature = "server")]
+    pub fn longest_wait(&self) -> std::time::Duration {
+        self.0.in_flight.oldest().map(|began| began.elapsed()).unwrap_or_default()
+    }
+
+    pub(super) fn timed<T>(&self, call: impl FnOnce() -> T) -> T {
+        self.0.in_flight.during(call)
     }
 
     /// Stops all writing. Returns `cause`, for the caller to pass on.

@@ -9,6 +9,7 @@ mod careful;
 mod device;
 mod file;
 mod guard;
+mod in_flight;
 mod new_file;
 mod write_handle;
 

@@ -33,18 +33,22 @@ impl WriteHandle {
     }
 
     pub fn start_write_back(&self) {
-        self.disk.start_write_back();
+        self.device.timed(|| self.disk.start_write_back());
     }
 
     pub fn sync(&self) -> Result<()> {
         self.device.check_writable()?;
-        self.disk.sync().map_err(|cause| self.device.stop(Error::io("sync the file", &cause)))
+        self.device
+            .timed(|| self.disk.sync())
+            .map_err(|cause| self.device.stop(Error::io("sync the file", &cause)))
     }
 
     /// A refusal touches nothing that the store holds, so it does not stop the device.
     pub fn extend(&self, len: u64) -> Result<()> {
         self.device.check_own()?;
-        self.disk.extend(len).map_err(|cause| Error::io(format_args!("set aside {}", Size(len)), &cause))
+        self.device
+            .timed(|| self.disk.extend(len))
+            .map_err(|cause| Error::io(format_args!("set aside {}", Size(len)), &cause))
     }
 
     pub fn release(&self) {
@@ -59,7 +63,7 @@ impl WriteHandle {
     ) -> Result<()> {
         while !bytes.is_empty() {
             self.device.check_writable()?;
-            let cause = match write(&*self.disk, offset, bytes) {
+            let cause = match self.device.timed(|| write(&*self.disk, offset, bytes)) {
                 Ok(0) => io::ErrorKind::WriteZero.into(),
                 Ok(written) => {
                     offset += written as u64;

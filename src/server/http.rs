@@ -3,14 +3,21 @@
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tracing::debug;
 
 use super::shared::Shared;
 use super::{metrics, threads};
+use crate::model::{Error, ErrorKind, Result};
 
-const MAX_VISITORS: usize = 32;
+pub const MAX_VISITORS: usize = 32;
+/// A scrape may wait for the disk, and must leave visitors' places for `/health`.
+const MAX_SCRAPES: usize = 16;
+/// A write or sync that has taken this long counts as hanging.
+const LONGEST_DISK_WAIT: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 8 << 10;
 const TIMEOUT: Duration = Duration::from_secs(3);
 const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
@@ -19,6 +26,7 @@ const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 pub struct Http {
     /// Each visitor's thread holds a clone, so the count of references counts them.
     visitors: Arc<()>,
+    scrapes: Arc<AtomicUsize>,
 }
 
 impl Http {
@@ -27,9 +35,9 @@ impl Http {
             debug!("dropped an HTTP connection, with {MAX_VISITORS} open already");
             return;
         }
-        let (visitor, shared) = (self.visitors.clone(), shared.clone());
+        let (visitor, scrapes, shared) = (self.visitors.clone(), self.scrapes.clone(), shared.clone());
         let started = threads::spawn("jube-http", move || {
-            if let Err(error) = answer(socket, &shared) {
+            if let Err(error) = answer(socket, &shared, &scrapes) {
                 debug!("an HTTP connection failed: {error}");
             }
             drop(visitor);
@@ -40,12 +48,12 @@ impl Http {
     }
 }
 
-fn answer(mut socket: TcpStream, shared: &Shared) -> io::Result<()> {
+fn answer(mut socket: TcpStream, shared: &Shared, scrapes: &AtomicUsize) -> io::Result<()> {
     socket.set_nonblocking(false)?;
     socket.set_write_timeout(Some(TIMEOUT))?;
     let (method, target) = read_request(&mut socket)?.unwrap_or_default();
     let (status, content_type, body) = match method.as_str() {
-        "GET" | "HEAD" => page(target.split('?').next().unwrap_or_default(), shared),
+        "GET" | "HEAD" => page(target.split('?').next().unwrap_or_default(), shared, scrapes),
         "" => ("400 Bad Request", PLAIN_TEXT, "not an HTTP request of at most 8 KiB\n".into()),
         _ => ("405 Method Not Allowed", PLAIN_TEXT, "use GET\n".into()),
     };
@@ -81,11 +89,19 @@ fn read_request(socket: &mut TcpStream) -> io::Result<Option<(String, String)>> 
     }
 }
 
-fn page(path: &str, shared: &Shared) -> (&'static str, &'static str, String) {
+fn page(path: &str, shared: &Shared, scrapes: &AtomicUsize) -> (&'static str, &'static str, String) {
     let page = match (path, &shared.metrics) {
-        ("/health", _) => shared.store.engine().stopped().map_or(Ok((PLAIN_TEXT, "ok\n".into())), Err),
+        ("/health", _) => {
+            let engine = shared.store.engine();
+            health(engine.stopped(), engine.disk_wait()).map(|()| (PLAIN_TEXT, "ok\n".into()))
+        }
         ("/metrics", Some(metrics)) => {
-            shared.info().map(|info| (metrics::CONTENT_TYPE, metrics.render(info)))
+            let info = match scrapes.fetch_add(1, Relaxed) {
+                ..MAX_SCRAPES => shared.info(),
+                _ => Err(Error::new(ErrorKind::Busy, "earlier scrapes are still waiting for the store")),
+            };
+            scrapes.fetch_sub(1, Relaxed);
+            info.map(|info| (metrics::CONTENT_TYPE, metrics.render(info, shared.store.engine().disk_wait())))
         }
         _ => return ("404 Not Found", PLAIN_TEXT, "try /metrics or /health\n".into()),
     };
@@ -93,4 +109,17 @@ fn page(path: &str, shared: &Shared) -> (&'static str, &'static str, String) {
         Ok((content_type, body)) => ("200 OK", content_type, body),
         Err(error) => ("503 Service Unavailable", PLAIN_TEXT, format!("{error}\n")),
     }
+}
+
+fn health(stopped: Option<Error>, disk_wait: Duration) -> Result<()> {
+    let hanging = (disk_wait >= LONGEST_DISK_WAIT).then(|| {
+        Error::new(ErrorKind::Io, format!("the disk has not finished a write in {} s", disk_wait.as_secs()))
+    });
+    stopped.or(hanging).map_or(Ok(()), Err)
+}
+
+#[test]
+fn a_slow_disk_is_healthy_and_one_that_hangs_is_not() {
+    assert_eq!(health(None, Duration::from_secs(9)), Ok(()));
+    assert!(health(None, Duration::from_secs(12)).unwrap_err().to_string().contains("12 s"));
 }

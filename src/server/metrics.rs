@@ -13,6 +13,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
+use super::log::Log;
 use crate::model::{ErrorKind, Info, RegionUse};
 use crate::txn::Event;
 
@@ -59,9 +60,9 @@ impl Metrics {
         }
     }
 
-    pub fn render(self: &Arc<Self>, info: Info) -> String {
+    pub fn render(self: &Arc<Self>, info: Info, disk_wait: Duration) -> String {
         let mut registry = Registry::with_prefix("jube");
-        registry.register_collector(Box::new(Scrape { metrics: self.clone(), info }));
+        registry.register_collector(Box::new(Scrape { metrics: self.clone(), info, disk_wait }));
         let mut text = String::new();
         prometheus_text::encode(&mut text, &registry).expect("a string takes any text");
         text
@@ -72,6 +73,7 @@ impl Metrics {
 struct Scrape {
     metrics: Arc<Metrics>,
     info: Info,
+    disk_wait: Duration,
 }
 
 impl Collector for Scrape {
@@ -92,6 +94,8 @@ impl Collector for Scrape {
         for (name, help, level) in gauges(info) {
             put(&mut out, name, help, &ConstGauge::new(level as f64))?;
         }
+        let disk_wait = ConstGauge::new(self.disk_wait.as_secs_f64());
+        put(&mut out, "disk_wait_seconds", "The age of the oldest write or sync under way.", &disk_wait)?;
         let mut by_region = |name, help, bytes: fn(&RegionUse) -> u64| {
             let mut family = out.encode_descriptor(name, help, None, MetricType::Gauge)?;
             info.regions.iter().try_for_each(|region| {
@@ -118,6 +122,7 @@ fn counters(info: &Info) -> impl IntoIterator<Item = (&str, &str, u64)> {
         ("log_written_bytes", "Bytes written to the log.", info.log_bytes_written),
         ("checkpoint_written_bytes", "Bytes written by checkpoints.", info.checkpoint_bytes_written),
         ("swept_keys", "Expired keys removed.", info.swept_keys),
+        ("log_lines_dropped", "Lines that standard error did not take in time.", Log::dropped_lines()),
     ]
 }
 

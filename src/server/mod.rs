@@ -8,11 +8,13 @@ mod background;
 mod budget;
 mod connection;
 mod http;
+mod log;
 mod metrics;
 mod net;
 mod notifier;
 mod settings;
 mod shared;
+mod store_file;
 mod threads;
 mod worker;
 
@@ -24,13 +26,15 @@ use tracing::{info, warn};
 use self::acceptor::{Acceptor, Service};
 use self::background::Background;
 use self::budget::Budget;
+pub use self::log::Log;
 use self::metrics::Metrics;
 use self::net::Port;
-use self::settings::Policy;
 pub use self::settings::{Address, Config};
+use self::settings::{Policy, fit_options};
 use self::shared::Shared;
+use self::store_file::Created;
 use self::worker::{Order, Worker, WorkerHandle};
-use crate::model::{Error, Result};
+use crate::model::{Error, Result, check_options};
 use crate::store::Store;
 use crate::sync::{Mutex, Unpoisoned};
 
@@ -40,6 +44,8 @@ pub struct Prepared {
     policy: Policy,
     ports: Vec<(Port, Service)>,
     store: Store,
+    /// After the store, so that it is dropped once that is closed.
+    created: Created,
 }
 
 /// A running server.
@@ -50,21 +56,48 @@ pub struct Server {
     workers: Vec<(WorkerHandle, JoinHandle<()>)>,
 }
 
+/// Finds the mistakes in `config` that show without opening the store or listening. It changes nothing.
+pub fn check(config: &Config) -> Result<()> {
+    Policy::load(config)?;
+    check_options(&config.options)?;
+    fit_options(config)?;
+    let all = addresses(config);
+    all.iter().try_for_each(|address| Port::check(address, &all))?;
+    store_file::check(&config.file, &config.options)
+}
+
+fn addresses(config: &Config) -> Vec<&Address> {
+    config.http_listen.iter().chain(&config.listen).collect()
+}
+
 impl Prepared {
-    /// Opens the store last, so that a mistake in the settings leaves no new file behind.
+    /// Opens the store last, so that a mistake in the settings shows before a long recovery.
     pub fn new(config: Config) -> Result<Self> {
         let policy = Policy::load(&config)?;
+        check_options(&config.options)?;
+        let (options, all) = (fit_options(&config)?, addresses(&config));
         let http = config.http_listen.iter().map(|address| (address, Service::Http));
         let ports = (http.chain(config.listen.iter().map(|address| (address, Service::Protocol))))
-            .map(|(address, service)| Ok((Port::claim(address)?, service)))
+            .map(|(address, service)| Ok((Port::claim(address, &all)?, service)))
             .collect::<Result<_>>()?;
-        let store = Store::open_with(&config.file, &config.options)?;
-        Ok(Self { config, policy, ports, store })
+        let created = Created::if_absent(&config.file, &options)?;
+        let store = Store::open_with(&config.file, &options)?;
+        Ok(Self { config, policy, ports, store, created })
     }
 
     /// Starts to serve, and logs the addresses.
     pub fn listen(self) -> Result<Server> {
-        let Self { config, policy, ports, store } = self;
+        let Self { config, policy, ports, store, created } = self;
+        // Threads that have started hold the store too, so dropping it would not close it.
+        let server =
+            Server::start(config, policy, ports, store.clone()).inspect_err(|_| drop(store.close()))?;
+        created.keep();
+        Ok(server)
+    }
+}
+
+impl Server {
+    fn start(config: Config, policy: Policy, ports: Vec<(Port, Service)>, store: Store) -> Result<Self> {
         let (mut listeners, mut addresses) = (Vec::new(), Vec::new());
         for (port, service) in ports {
             let (listener, address) = port.listen()?;
@@ -89,28 +122,9 @@ impl Prepared {
                 Service::Protocol => info!("listening on {address}"),
             }
         }
-        Ok(Server { config, shared, acceptor, workers })
+        Ok(Self { config, shared, acceptor, workers })
     }
-}
 
-fn start_workers(shared: &Arc<Shared>) -> Result<Vec<(WorkerHandle, JoinHandle<()>)>> {
-    let workers = (0..shared.loads.len()).map(|index| Worker::new(index, shared.clone()).map_err(no_epoll));
-    let workers = workers.collect::<Result<Vec<_>>>()?;
-    let notifiers: Vec<_> = workers.iter().map(|(_, handle)| handle.notifier.clone()).collect();
-    let metrics = shared.metrics.clone();
-    shared.store.engine().subscribe(Box::new(move |event| {
-        notifiers.iter().for_each(|notifier| notifier.note_engine_event());
-        metrics.iter().for_each(|metrics| metrics.note_event(event));
-    }));
-    let start = |(worker, handle): (Worker, _)| Ok((handle, threads::spawn("jube-worker", || worker.run())?));
-    workers.into_iter().map(start).collect()
-}
-
-fn no_epoll(cause: std::io::Error) -> Error {
-    Error::io("set up epoll", &cause)
-}
-
-impl Server {
     /// Applies the access tokens, certificate and limits on connections of `config`: all, or none.
     pub fn reload(&self, config: &Config) -> Result<()> {
         // What is safe depends on the addresses in use, not on those that a restart would bring.
@@ -136,4 +150,21 @@ impl Server {
         }
         self.shared.store.clone().close()
     }
+}
+
+fn start_workers(shared: &Arc<Shared>) -> Result<Vec<(WorkerHandle, JoinHandle<()>)>> {
+    let workers = (0..shared.loads.len()).map(|index| Worker::new(index, shared.clone()).map_err(no_epoll));
+    let workers = workers.collect::<Result<Vec<_>>>()?;
+    let notifiers: Vec<_> = workers.iter().map(|(_, handle)| handle.notifier.clone()).collect();
+    let metrics = shared.metrics.clone();
+    shared.store.engine().subscribe(Box::new(move |event| {
+        notifiers.iter().for_each(|notifier| notifier.note_engine_event());
+        metrics.iter().for_each(|metrics| metrics.note_event(event));
+    }));
+    let start = |(worker, handle): (Worker, _)| Ok((handle, threads::spawn("jube-worker", || worker.run())?));
+    workers.into_iter().map(start).collect()
+}
+
+fn no_epoll(cause: std::io::Error) -> Error {
+    Error::io("set up epoll", &cause)
 }

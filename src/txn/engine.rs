@@ -192,6 +192,10 @@ impl Engine {
         self.storage.memory()
     }
 
+    pub fn disk_wait(&self) -> Duration {
+        self.storage.device().longest_wait()
+    }
+
     pub fn stopped(&self) -> Option<Error> {
         self.storage.device().failure().cloned()
     }

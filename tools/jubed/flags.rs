@@ -12,6 +12,7 @@ Examples:
   jubed shop.jube --size 10GiB           Create the file at that size, if it is absent
   jubed --listen unix:/run/jube.sock     Serve on a Unix socket
   jubed --config /etc/jube/config.toml   See config.example.toml for every setting
+  jubed --config config.toml --check     Test the settings, even beside a running server
 
 Environment:
   JUBE_ACCESS_TOKENS   Access tokens, in the form of access_tokens_file
@@ -49,6 +50,10 @@ pub struct Flags {
     /// Listen beyond loopback even without access tokens and TLS
     #[arg(long)]
     insecure: bool,
+
+    /// Test the settings and exit, without starting or creating anything
+    #[arg(long)]
+    pub check: bool,
 }
 
 impl Flags {

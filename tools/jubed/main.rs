@@ -1,5 +1,6 @@
 //! `jubed`: serves one store until it is told to stop.
 
+mod allocator;
 mod flags;
 mod process;
 
@@ -7,7 +8,7 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
-use jube::server::Prepared;
+use jube::server::{self, Log, Prepared};
 use jube::{Error, ErrorKind, Result};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -19,8 +20,12 @@ fn main() -> ExitCode {
     process::tune_allocator();
     jube::explain_bus_errors();
     process::raise_open_files_limit();
-    let Err(error) = serve(&Flags::parse()) else { return ExitCode::SUCCESS };
-    let _ = writeln!(io::stderr(), "jubed: {error}");
+    let flags = Flags::parse();
+    let Err(error) = (if flags.check { check(&flags) } else { serve(&flags) }) else {
+        Log::finish("");
+        return ExitCode::SUCCESS;
+    };
+    Log::finish(&format!("jubed: {error}\n"));
     ExitCode::from(match error.kind() {
         ErrorKind::BadRequest => 2,
         ErrorKind::Corrupt | ErrorKind::NotAStore => 3,
@@ -28,12 +33,20 @@ fn main() -> ExitCode {
     })
 }
 
+fn check(flags: &Flags) -> Result<()> {
+    let config = flags.config()?;
+    let _ = process::start_log(config.log_level)?;
+    server::check(&config)?;
+    let _ = writeln!(io::stdout(), "The settings are valid.");
+    Ok(())
+}
+
 fn serve(flags: &Flags) -> Result<()> {
     let no_signals = |cause| Error::new(ErrorKind::Io, format!("cannot handle signals: {cause}"));
     // With SIGXFSZ handled, a write past the limit on file size is an error and not the end.
     let mut signals = Signals::new([SIGHUP, SIGXFSZ]).map_err(no_signals)?;
     let config = flags.config()?;
-    let set_log_level = process::start_log(config.log_level);
+    let set_log_level = process::start_log(config.log_level)?;
     info!("jubed {} opens {}", env!("CARGO_PKG_VERSION"), config.file.display());
 
     // Until the store is open these two end the process at once, which creation and recovery both survive.

@@ -1,7 +1,10 @@
 //! Settings of the whole process: its allocator, its open files and its log.
 
+use std::backtrace::Backtrace;
 use std::io::{self, IsTerminal};
+use std::panic;
 
+use jube::server::Log;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::layer::SubscriberExt;
@@ -32,12 +35,15 @@ pub fn raise_open_files_limit() {
 }
 
 /// Starts logging to standard error, and gives a function that changes the level.
-pub fn start_log(level: LevelFilter) -> impl Fn(LevelFilter) {
+pub fn start_log(level: LevelFilter) -> jube::Result<impl Fn(LevelFilter)> {
+    Log::start()?;
+    // The usual hook would block on a full pipe, and the process would never end.
+    panic::set_hook(Box::new(|panic| Log::finish(&format!("jubed: {panic}\n{}\n", Backtrace::capture()))));
     let colour =
         io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let lines =
-        fmt::layer().with_writer(io::stderr).with_ansi(colour).with_target(false).log_internal_errors(false);
+        fmt::layer().with_writer(|| Log).with_ansi(colour).with_target(false).log_internal_errors(false);
     let (filter, handle) = reload::Layer::new(level);
     tracing_subscriber::registry().with(filter).with(lines).init();
-    move |level| handle.reload(level).expect("the subscriber lasts as long as the process")
+    Ok(move |level| handle.reload(level).expect("the subscriber lasts as long as the process"))
 }

@@ -1,6 +1,7 @@
 //! Listening sockets. An address is claimed first and opened later, so that a wrong one is reported
 //! before a long recovery, and no client connects during it.
 
+use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
@@ -13,6 +14,7 @@ use socket2::{Domain, TcpKeepalive, Type};
 use super::Socket;
 use crate::model::{Error, Result};
 use crate::server::settings::Address;
+use crate::server::store_file::check_folder_of;
 
 const BACKLOG: i32 = 4096;
 
@@ -35,11 +37,42 @@ pub enum Listener {
 }
 
 impl Port {
-    pub fn claim(address: &Address) -> Result<Self> {
+    /// Finds what would be wrong with `address`, one of `all`, but for its being in use. It claims nothing.
+    pub fn check(address: &Address, all: &[&Address]) -> Result<()> {
+        let is_fixed = !matches!(address, Address::Tcp(local) if local.port() == 0);
+        let checked = match address {
+            _ if is_fixed && all.iter().filter(|other| **other == address).count() > 1 => {
+                Err(io::Error::other("it is given twice"))
+            }
+            Address::Unix(path) => std::os::unix::net::SocketAddr::from_pathname(path)
+                .and_then(|_| is_socket(path))
+                .and_then(|_| check_folder_of(path)),
+            Address::Tcp(local) => {
+                let mut any_port = *local;
+                any_port.set_port(0);
+                socket2::Socket::new(Domain::for_address(any_port), Type::STREAM, None)
+                    .and_then(|socket| socket.bind(&any_port.into()))
+            }
+        };
+        checked.map_err(|error| refusal(address, &error))
+    }
+
+    /// `address` is one of `all`.
+    pub fn claim(address: &Address, all: &[&Address]) -> Result<Self> {
+        Self::check(address, all)?;
         let claim = || match address {
             Address::Unix(path) => remove_stale(path).map(|()| Self::Unix(path.clone())),
             Address::Tcp(local) => {
                 let socket = socket2::Socket::new(Domain::for_address(*local), Type::STREAM, None)?;
+                // Alone, `[::]` takes IPv4 too where the system says so. It leaves that to an address of its own.
+                let takes_ipv4 = |other: &&Address| matches!(other, Address::Tcp(SocketAddr::V4(it)) if it.port() == local.port());
+                if local.is_ipv6()
+                    && local.ip().is_unspecified()
+                    && local.port() != 0
+                    && all.iter().any(takes_ipv4)
+                {
+                    socket.set_only_v6(true)?;
+                }
                 socket.set_reuse_address(true)?;
                 socket.set_nonblocking(true)?;
                 // Accepted sockets inherit these two.
@@ -76,17 +109,24 @@ fn refusal(address: &Address, cause: &io::Error) -> Error {
     )
 }
 
-/// Removes the socket of a server that was killed, and nothing else.
-fn remove_stale(path: &Path) -> io::Result<()> {
+/// False if there is nothing at `path`.
+fn is_socket(path: &Path) -> io::Result<bool> {
     match fs::symlink_metadata(path) {
-        Err(_) => Ok(()),
         Ok(found) if !found.file_type().is_socket() => {
             Err(io::Error::other("a file of that name is in the way"))
         }
-        Ok(_) => match UnixStream::connect(path) {
-            Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path),
-            _ => Err(io::ErrorKind::AddrInUse.into()),
-        },
+        found => Ok(found.is_ok()),
+    }
+}
+
+/// Removes the socket of a server that was killed, and nothing else.
+fn remove_stale(path: &Path) -> io::Result<()> {
+    if !is_socket(path)? {
+        return Ok(());
+    }
+    match UnixStream::connect(path) {
+        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path),
+        _ => Err(io::ErrorKind::AddrInUse.into()),
     }
 }
 

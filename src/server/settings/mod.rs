@@ -4,6 +4,7 @@ mod access;
 mod address;
 mod config;
 mod document;
+mod memory;
 mod policy;
 #[cfg(test)]
 mod tests;
@@ -12,4 +13,5 @@ mod tls;
 pub use access::Grant;
 pub use address::Address;
 pub use config::Config;
+pub use memory::fit_options;
 pub use policy::Policy;

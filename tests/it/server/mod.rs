@@ -5,5 +5,6 @@ mod bounds;
 mod lifecycle;
 mod operations;
 mod protocol;
+mod surroundings;
 mod watch;
 mod writer;

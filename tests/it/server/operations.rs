@@ -17,7 +17,7 @@ fn monitored() -> (Server, String) {
 }
 
 /// Gives the status and the body.
-fn http(address: &str, request_line: &str) -> (u16, String) {
+pub fn http(address: &str, request_line: &str) -> (u16, String) {
     let (mut socket, mut response) = (TcpStream::connect(address).unwrap(), String::new());
     socket.write_all(format!("{request_line} HTTP/1.1\r\nHost: jube\r\n\r\n").as_bytes()).unwrap();
     socket.read_to_string(&mut response).unwrap();

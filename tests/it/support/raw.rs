@@ -71,7 +71,11 @@ pub struct Raw(pub TcpStream);
 
 impl Raw {
     pub fn connect(server: &Server) -> Self {
-        let socket = TcpStream::connect(server.addr()).unwrap();
+        Self::to(server.addr())
+    }
+
+    pub fn to(address: &str) -> Self {
+        let socket = TcpStream::connect(address).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.set_write_timeout(Some(PATIENCE)).unwrap();
         Self(socket)
