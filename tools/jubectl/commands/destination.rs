@@ -28,7 +28,7 @@ impl Sink {
     fn open(path: &Path, force: bool) -> Result<Self> {
         let name = path.display();
         match fs::metadata(path) {
-            _ if path == "-" || path == "/dev/stdout" => Ok(Self::StandardOutput),
+            _ if path.as_os_str() == "-" || path.as_os_str() == "/dev/stdout" => Ok(Self::StandardOutput),
             Ok(found) if !found.is_file() => {
                 let stream = File::options().write(true).open(path);
                 stream.map(Self::Stream).map_err(|cause| Failure::io(format_args!("write to {name}"), cause))

@@ -24,7 +24,7 @@ pub struct Input {
 impl Input {
     /// `-` is standard input.
     pub fn open(path: &Path) -> Result<Self> {
-        let (name, file) = if path == "-" {
+        let (name, file) = if path.as_os_str() == "-" {
             ("standard input".to_owned(), io::stdin().as_fd().try_clone_to_owned().map(File::from))
         } else {
             (path.display().to_string(), File::open(path))
