@@ -13,7 +13,7 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::statfs::fstatfs;
 use nix::sys::statvfs::fstatvfs;
 
-use super::file::uninterrupted;
+use super::interrupts::uninterrupted;
 
 const SLICE_BYTES: u64 = 4 << 20;
 const ZFS_MAGIC: u32 = 0x2FC1_2FC1;

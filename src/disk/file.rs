@@ -13,6 +13,7 @@ use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use nix::libc::{O_DIRECT, O_DSYNC, O_NONBLOCK, SYNC_FILE_RANGE_WRITE, sync_file_range};
 
 use super::aligned::ALIGNMENT;
+use super::interrupts::uninterrupted;
 use super::{Disk, allocation};
 use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, ReadMode, Result};
@@ -221,14 +222,4 @@ fn write_direct(file: Option<&File>, offset: u64, bytes: &[u8]) -> Option<io::Re
 
 fn is_aligned(offset: u64, bytes: &[u8]) -> bool {
     (offset as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(ALIGNMENT)
-}
-
-/// A call that a signal interrupts has done nothing.
-pub(super) fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-    loop {
-        match call() {
-            Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
-            outcome => return outcome,
-        }
-    }
 }

@@ -10,6 +10,7 @@ mod device;
 mod file;
 mod guard;
 mod in_flight;
+mod interrupts;
 mod new_file;
 mod write_handle;
 

@@ -1,83 +1,17 @@
 //! A small, valid file with a little of everything in it, on a disk in memory.
 
-use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
+use super::machine::{MemoryDisk, open};
 use super::{put_checksum, usage};
-use crate::clock::Clock;
 use crate::db::backup::BackupWriter;
-use crate::disk::Disk;
 use crate::format::{FIXED_PAGES, Header, Identity, checksum};
-use crate::model::{Layout, Options, Record, Result, Revision, ValueRef};
-use crate::storage::{Intent, Storage, create};
-use crate::sync::{Mutex, Unpoisoned};
-use crate::txn::Engine;
+use crate::model::{Layout, Record, Result, Revision, ValueRef};
+use crate::storage::{Intent, create};
+use crate::sync::Unpoisoned;
 
 pub const PAGE: usize = 4096;
 pub const SALT: u64 = 7;
-const MAX_FILE_BYTES: u64 = 8 << 20;
-
-#[derive(Default)]
-pub struct MemoryDisk(pub Mutex<Vec<u8>>);
-
-impl Disk for MemoryDisk {
-    fn len(&self) -> io::Result<u64> {
-        Ok(self.0.lock().unpoisoned().len() as u64)
-    }
-
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        io::Read::read_exact(
-            &mut self.0.lock().unpoisoned().get(offset as usize..).unwrap_or_default(),
-            buffer,
-        )
-    }
-
-    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
-        io::Write::write(
-            &mut self.0.lock().unpoisoned().get_mut(offset as usize..).unwrap_or_default(),
-            bytes,
-        )
-    }
-
-    fn write_durably(&self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
-        self.write(offset, bytes)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn extend(&self, len: u64) -> io::Result<()> {
-        if len > MAX_FILE_BYTES {
-            return Err(io::ErrorKind::StorageFull.into());
-        }
-        let mut file = self.0.lock().unpoisoned();
-        let len = file.len().max(len as usize);
-        file.resize(len, 0);
-        Ok(())
-    }
-
-    fn release(&self) {}
-}
-
-/// Stands still, at this many seconds.
-pub struct FixedClock(pub u64);
-
-impl Clock for FixedClock {
-    fn wall_micros(&self) -> u64 {
-        self.0 * 1_000_000
-    }
-
-    fn elapsed(&self) -> Duration {
-        Duration::ZERO
-    }
-}
-
-pub fn open(disk: Arc<MemoryDisk>, seconds: u64) -> Result<Engine> {
-    let options = Options { memory_limit: 1 << 20, sweep_interval: Duration::ZERO, ..Options::default() };
-    Storage::open(disk, Arc::new(FixedClock(seconds)), options).map(Engine::new)
-}
 
 pub fn small_header() -> Result<Header> {
     let layout = Layout { size: 200 * PAGE as u64, ..Layout::default() };

@@ -3,6 +3,7 @@
 //! error is a fine answer; a panic or a hang is not.
 
 mod image;
+mod machine;
 mod usage;
 
 use std::sync::LazyLock;

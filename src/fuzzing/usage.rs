@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::image::{FixedClock, MemoryDisk, open};
+use super::machine::{FixedClock, MemoryDisk, open};
 use crate::admin::{RepairOptions, RestoreOptions, repair_disk, restore, validate, validate_disk};
 use crate::db::backup::BackupReader;
 use crate::model::{

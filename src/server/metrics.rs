@@ -51,7 +51,7 @@ impl Metrics {
 
     pub fn note_event(&self, event: &Event) {
         match *event {
-            Event::Synced { took, transactions, bytes: 1.. } => {
+            Event::Synced { took, transactions } => {
                 self.sync_seconds.observe(took.as_secs_f64());
                 self.group_size.observe(transactions as f64);
             }

@@ -113,7 +113,7 @@ impl Worker {
             self.serve_round(&mut round);
             let is_alone = self.streak.1 >= LONE_TURNS && self.ready.is_empty();
             if let Some(ticket) = self.context.unsynced.take_if(|_| is_alone) {
-                // No one else is kept waiting, and two wake-ups are saved. The replies report a failure.
+                // No one else is kept waiting, and a wake-up is saved. The replies report a failure.
                 let _ = self.context.shared.store.engine().wait(ticket);
                 self.heed_engine();
                 self.serve_round(&mut round);

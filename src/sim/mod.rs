@@ -15,6 +15,7 @@ mod restart;
 mod rules;
 mod runs;
 mod semantics;
+mod steps;
 mod transactions;
 mod watcher;
 mod workload;

@@ -13,6 +13,15 @@ pub struct Frozen {
     pub revision: Revision,
 }
 
+/// A change to the superblock that was under way when the store stopped.
+pub enum Doubt {
+    Created(&'static str, Frozen),
+    /// Its name is known only if it happened.
+    TookPeriodic(Frozen),
+    Dropped(&'static str),
+    RolledBack(&'static str, Revision),
+}
+
 /// What the store remembers for a retry token.
 #[derive(Clone, Debug)]
 pub struct Remembered {

@@ -1,20 +1,11 @@
 //! What an operator does to a running store: growth, checkpoints, views, snapshots and rollback.
 
-use super::model::Frozen;
+use super::model::Doubt;
 use super::workload::pick;
 use super::world::{Process, World, trace};
 use crate::model::{ErrorKind, Revision};
 
 const SNAPSHOT_NAMES: [&str; 3] = ["a", "b", "c"];
-
-/// A change to the superblock that was under way when the store stopped.
-pub enum Doubt {
-    Created(&'static str, Frozen),
-    /// Its name is known only if it happened.
-    TookPeriodic(Frozen),
-    Dropped(&'static str),
-    RolledBack(&'static str, Revision),
-}
 
 impl World {
     pub fn administer(&mut self, process: &mut Process) {

@@ -3,8 +3,7 @@
 
 use std::time::Duration;
 
-use super::model::Frozen;
-use super::operator::Doubt;
+use super::model::{Doubt, Frozen};
 use super::world::{Process, World, trace};
 use crate::model::Revision;
 use crate::storage::Storage;
@@ -12,14 +11,6 @@ use crate::storage::Storage;
 const PREFIX: &str = "auto-";
 /// Upkeep asks itself this often whether one is due.
 const LOOKS_EVERY: Duration = Duration::from_secs(1);
-
-/// In a process's uptime.
-#[derive(Default)]
-pub struct Schedule {
-    last_upkeep: Duration,
-    /// When upkeep last took one, or had a reason not to.
-    last_attempt: Option<Duration>,
-}
 
 /// What a step of upkeep finds, or leaves.
 struct Scene {

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::disk::{Mishap, SimDisk};
 use super::harsh;
-use super::operator::Doubt;
+use super::model::Doubt;
 use super::workload::{options, pick};
 use super::world::{Process, World, trace};
 use crate::admin::validate_disk;
@@ -155,7 +155,7 @@ impl World {
         let storage = process.engine.storage.clone();
         let (last, version) = (storage.last_revision(), storage.version());
         trace!(self, "recovered at {last}: {:?}", version.superblock);
-        assert!(!storage.status().is_stalled, "the replay did not fit");
+        assert!(!storage.status().is_stalled || self.script.may_stall, "the replay did not fit");
         let has_snapshot = |name| version.snapshot(name).is_ok();
         let happened = self.doubt.take().and_then(|doubt| match doubt {
             Doubt::Created(name, _) => has_snapshot(name).then_some(doubt),

@@ -16,7 +16,7 @@ const HARSH_RUNS: u64 = 60;
 const MOST_FAILURES: u32 = 20;
 
 fn script(seed: u64) -> Script {
-    Script { seed, steps: Kind::of(seed).steps(), only: None, traced: false }
+    Script { seed, steps: Kind::of(seed).steps(), only: None, may_stall: false, traced: false }
 }
 
 /// `None` if the run failed.
@@ -113,6 +113,22 @@ fn every_call_fails_in_turn() {
                 break;
             }
         }
+    }
+}
+
+#[test]
+fn nothing_is_out_of_reach_when_the_space_budget_is_wrong() {
+    for (fault, seeds) in [
+        (Planted::ReserveGivenAway, (0..number_from("JUBE_SIM_RUNS").unwrap_or(60)).collect::<Vec<_>>()),
+        (Planted::PeakNotCounted, harsh::seeds(0).take(HARSH_RUNS as usize / 2).collect()),
+    ] {
+        Planted::plant(Some(fault));
+        let run = |&seed| {
+            try_run(Script { may_stall: true, ..script(seed) })
+                .unwrap_or_else(|| panic!("{fault:?}, seed {seed}"))
+        };
+        let stalled_steps: u32 = seeds.iter().map(|seed| run(seed).stalled_steps).sum();
+        assert!(stalled_steps > 0, "no checkpoint stalls with {fault:?}");
     }
 }
 

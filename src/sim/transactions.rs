@@ -225,7 +225,7 @@ impl World {
             ErrorKind::TooLarge => {
                 assert!(weight > self.change_limit(process), "{weight} bytes are not too large: {error}");
             }
-            ErrorKind::Full => {
+            ErrorKind::Full if !self.script.may_stall => {
                 let adds = |op: &Op<_>| match op {
                     Op::Key(_, KeyOp::Set { .. } | KeyOp::Add(_) | KeyOp::Expire(0)) => true,
                     // A deadline lengthens its cell, and a harsh run gives more than any reserve could hold.

@@ -3,21 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::semantics::{Key, Slot, is_expired, slots_in};
-use super::world::{Process, World, trace};
+use super::world::{Process, Watcher, World, trace};
 use crate::model::{Change, ErrorKind, KeyRange, Record, Result, Revision, WatchEvent};
-use crate::txn::Feed;
-
-pub struct Watcher {
-    range: KeyRange,
-    pub feed: Option<Feed>,
-    position: Revision,
-    /// The range at `position`: from the events, and from the model's commits.
-    told: BTreeMap<Vec<u8>, Record>,
-    expected: BTreeMap<Vec<u8>, Record>,
-    /// When it last caught up: what had been written before the log's last group, and where the ring began.
-    log_bytes: u64,
-    ring_start: u64,
-}
 
 impl World {
     pub fn watch(&mut self, process: &mut Process) {

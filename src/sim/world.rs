@@ -1,7 +1,9 @@
-//! One run: a store, its disk, clock and clients, and the steps that are drawn for them.
+//! One run: a store, its disk, clock and clients.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 
@@ -9,17 +11,13 @@ use super::clock::SimClock;
 use super::disk::{Mishap, SimDisk};
 use super::harsh::{self, Harsh};
 use super::kind::Kind;
-use super::model::{Frozen, Model};
-use super::operator::Doubt;
-use super::periodic::Schedule;
+use super::model::{Doubt, Frozen, Model};
 use super::semantics::Promise;
-use super::watcher::Watcher;
-use super::workload::{Mood, Workload, pick, tiny_file};
-use crate::clock::{ClockOffset, LEAST_STEP_MS};
+use super::workload::{Workload, pick, tiny_file};
+use crate::clock::ClockOffset;
 use crate::format::Header;
-use crate::model::{Error, ErrorKind, Request, Result, Revision};
-use crate::storage::Intent;
-use crate::txn::{Engine, Ticket, Upkeep, View};
+use crate::model::{Error, ErrorKind, KeyRange, Record, Request, Result, Revision};
+use crate::txn::{Engine, Feed, Ticket, Upkeep, View};
 
 /// Prints what happens, when a seed is replayed.
 macro_rules! trace {
@@ -37,6 +35,8 @@ pub struct Script {
     pub steps: u32,
     /// This mishap alone, after so many calls, in place of those that the seed draws.
     pub only: Option<(Mishap, u64)>,
+    /// The space budget has a planted fault, so checkpoints may stall and anything may be `Full`.
+    pub may_stall: bool,
     pub traced: bool,
 }
 
@@ -66,6 +66,7 @@ pub struct World {
     /// What had been written to the log at those two moments.
     pub log_bytes: [u64; 2],
     pub steps_taken: u32,
+    pub stalled_steps: u32,
     /// How rarely an operator steps in, and whether with snapshots.
     pub admin_odds: u32,
     pub uses_snapshots: bool,
@@ -81,6 +82,26 @@ pub struct Process {
     pub views: Vec<(View, Frozen)>,
     /// Durable replies that have not left yet.
     pub replies: Vec<(Ticket, Promise)>,
+}
+
+/// Of periodic snapshots, in a process's uptime.
+#[derive(Default)]
+pub struct Schedule {
+    pub last_upkeep: Duration,
+    /// When upkeep last took one, or had a reason not to.
+    pub last_attempt: Option<Duration>,
+}
+
+pub struct Watcher {
+    pub range: KeyRange,
+    pub feed: Option<Feed>,
+    pub position: Revision,
+    /// The range at `position`: from the events, and from the model's commits.
+    pub told: BTreeMap<Vec<u8>, Record>,
+    pub expected: BTreeMap<Vec<u8>, Record>,
+    /// When it last caught up: what had been written before the log's last group, and where the ring began.
+    pub log_bytes: u64,
+    pub ring_start: u64,
 }
 
 impl World {
@@ -112,6 +133,7 @@ impl World {
             log_ends: Default::default(),
             log_bytes: [0; 2],
             steps_taken: 0,
+            stalled_steps: 0,
             admin_odds: pick(&mut rng, &[10, 40, 200]),
             uses_snapshots: rng.u8(..3) > 0,
             scatters,
@@ -125,33 +147,6 @@ impl World {
         world
     }
 
-    /// Takes steps until the process is to end.
-    pub fn live(&mut self, process: &mut Process) {
-        let mut lifetime = pick(&mut self.rng, self.kind.lifetimes());
-        while lifetime > 0 && self.steps_taken < self.script.steps && !self.disk.platter().down {
-            (lifetime, self.steps_taken) = (lifetime - 1, self.steps_taken + 1);
-            if self.rng.u8(..60) == 0 {
-                self.workload.mood =
-                    pick(&mut self.rng, &[Mood::Mixed, Mood::Mixed, Mood::Filling, Mood::Emptying]);
-            }
-            if self.scatters && self.rng.bool() {
-                process.engine.storage.expect_scattered_changes();
-            }
-            match self.rng.u8(..100) {
-                _ if self.press(process) => {}
-                _ if self.rng.u32(..self.admin_odds) == 0 => self.administer(process),
-                0..3 => self.checkpoint_beside_commits(process),
-                9 if self.kind == Kind::Ordinary => self.flood(process),
-                3..6 if process.engine.options().snapshot_interval.is_some() => self.await_snapshot(process),
-                3..9 => self.keep_up(process),
-                _ => self.client_step(process, false),
-            }
-            if self.settle(process) {
-                lifetime = lifetime.min(4);
-            }
-        }
-    }
-
     /// Lets the replies go that may. Returns whether the store has stopped writing.
     pub fn settle(&mut self, process: &mut Process) -> bool {
         let storage = &process.engine.storage;
@@ -163,7 +158,7 @@ impl World {
             self.log_ends = [self.log_ends[1], storage.history().end().revision];
             self.log_bytes = [self.log_bytes[1], self.disk.platter().log_bytes];
         }
-        assert!(!storage.status().is_stalled, "a checkpoint did not fit");
+        assert!(!storage.status().is_stalled || self.script.may_stall, "a checkpoint did not fit");
         let failure = storage.device().failure();
         assert!(failure.is_some() || !self.disk.platter().failed_writing, "a failed write went unnoticed");
         failure.inspect(|&cause| self.excuse(cause)).is_some()
@@ -178,6 +173,7 @@ impl World {
             ErrorKind::Io => failed || damaged && error.to_string().contains("the store stopped"),
             ErrorKind::Corrupt => damaged,
             ErrorKind::ReadOnly => failed || damaged,
+            ErrorKind::Full => self.script.may_stall,
             _ => false,
         };
         assert!(excused, "the disk gave no cause for {error:?}");
@@ -201,72 +197,11 @@ impl World {
         self.clock_offset.to_unix(self.now_ms)
     }
 
-    /// Unix times follow the step, and the store's own clock does not.
-    fn step_wall_clock(&mut self, process: &Process) {
-        let most = pick(&mut self.rng, &[150, 3000, 3000, 86_400_000]);
-        let (step, time) = (self.rng.i64(-most..most), &process.engine.storage.time());
-        trace!(self, "step the wall clock by {step}");
-        self.clock.jump(step);
-        self.clock_offset = time.offset();
-        assert_eq!(time.now_ms(), self.now_ms);
-        let is_followed = self.unix_now_ms().abs_diff(self.clock.wall_ms()) < LEAST_STEP_MS;
-        assert!(is_followed || step.unsigned_abs() < 2 * LEAST_STEP_MS, "a step of {step} ms was missed");
-    }
-
     pub fn sync(&mut self, process: &mut Process) {
         let last = Ticket::of_revision(process.engine.storage.last_revision());
         let wanted = process.replies.iter().fold(last, |all, (ticket, _)| all.max(*ticket));
         trace!(self, "sync {wanted:?}");
         self.excused(process.engine.storage.sync(wanted));
         self.settle(process);
-    }
-
-    /// Many writes in a row, which no mishap ends before they have filled the ring or the file.
-    fn flood(&mut self, process: &mut Process) {
-        let armed = self.disk.platter().armed.take_if(|_| self.script.only.is_none());
-        let mood = std::mem::replace(&mut self.workload.mood, Mood::Filling);
-        for _ in 0..self.rng.u8(..60) {
-            self.transact(process, false);
-            self.settle(process);
-        }
-        self.workload.mood = mood;
-        if armed.is_some() {
-            self.disk.platter().armed = armed;
-        }
-    }
-
-    fn client_step(&mut self, process: &mut Process, in_checkpoint: bool) {
-        match self.rng.u8(..100) {
-            0..18 => self.sync(process),
-            18..28 => {
-                let ms = pick(&mut self.rng, &[1, 1, 8, 90, 1100]);
-                self.pass_time(ms);
-            }
-            28 => self.step_wall_clock(process),
-            29..35 => self.watch(process),
-            35..40 => self.read_snapshot(process),
-            _ => self.transact(process, in_checkpoint),
-        }
-    }
-
-    fn checkpoint_beside_commits(&mut self, process: &mut Process) {
-        trace!(self, "checkpoint");
-        let engine = process.engine.clone();
-        let Some(mut checkpointer) = self.excused(engine.storage.checkpointer()) else { return };
-        let pins = self.uses_snapshots && process.views.len() < 2 && self.rng.u8(..3) == 0;
-        let frozen = pins.then(|| self.model.freeze(engine.storage.last_revision()));
-        let mut done = checkpointer.begin(if pins { Intent::Pin } else { Intent::Routine }).map(|()| true);
-        while done == Ok(true) {
-            for _ in 0..self.rng.u8(..5) {
-                self.settle(process);
-                self.client_step(process, true);
-            }
-            trace!(self, "checkpoint step");
-            done = checkpointer.step();
-        }
-        rare!(CutInCheckpoint if done.is_err() && self.disk.platter().down);
-        if let (Some(_), Some(frozen)) = (self.excused(done), frozen) {
-            process.views.extend(self.excused(engine.storage.hold(None)).map(|view| (view, frozen)));
-        }
     }
 }

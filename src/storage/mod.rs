@@ -47,6 +47,7 @@ pub use recovery::create;
 pub use writer::{Tap, Ticket, Writer};
 
 use self::checkpoint::{features, growth, snapshots, unless_stalled};
+use self::commit::Backpressure;
 use self::read::KeyCount;
 use self::recovery::Parts;
 use self::version::{Version, needs_repair, read_manifest};
@@ -275,7 +276,7 @@ impl Storage {
     }
 
     pub fn request_checkpoint(&self) {
-        self.parts.committer.request_checkpoint();
+        self.parts.committer.with_backpressure(|waiting| waiting.ask_for(|needs| &mut needs.checkpoint));
     }
 
     /// A checkpoint at the least cost in the long run. If it stalls, the time is persisted all the same.
@@ -291,19 +292,19 @@ impl Storage {
     pub fn grow_by_itself(&self) {
         if let Some(Err(error)) = self.status().next_size.map(|size| self.grow(size)) {
             tracing::warn!("the store could not grow: {error}");
-            self.parts.committer.note_growth(false);
+            self.parts.committer.with_backpressure(|waiting| waiting.end_growth(Some(self.time().uptime())));
         }
     }
 
     /// Runs `reclaim`, whose checkpoints settle the backlog, for the commits that would otherwise be refused.
     pub fn reclaiming(&self, reclaim: impl FnOnce() -> Result<()>) -> Result<()> {
-        self.parts.committer.request_settling();
-        reclaim().map(|()| self.parts.committer.end_reclaim())
+        self.parts.committer.with_backpressure(|waiting| waiting.ask_for(|needs| &mut needs.settling));
+        reclaim().map(|()| self.parts.committer.with_backpressure(Backpressure::end_reclaim))
     }
 
     /// Lets waiting commits try again, in case the one that they yield to has gone away.
     pub fn release_waiters(&self) {
-        self.parts.committer.release_waiters();
+        self.parts.committer.with_backpressure(Backpressure::stop_yielding);
     }
 
     pub fn record_clock_offset(&self) -> Result<()> {

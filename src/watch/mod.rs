@@ -48,12 +48,12 @@ impl Watches {
             concerned.iter().for_each(|subscriber| subscriber.wake());
         }));
         storage.events().subscribe(Box::new(move |event| {
-            // The store has closed, or a rollback has ended their history.
-            if matches!(event, Event::Stopped | Event::Synced { bytes: 0, .. }) {
-                for_events
-                    .with_topics(|topics| topics.idle())
-                    .iter()
-                    .for_each(|subscriber| subscriber.wake());
+            // A rollback may have ended their history.
+            if let (Event::Stopped | Event::LogRestarted, Some(storage)) =
+                (event, for_events.storage.upgrade())
+            {
+                let idle = for_events.with_topics(|topics| topics.restart(storage.history().end()));
+                idle.iter().for_each(|subscriber| subscriber.wake());
             }
         }));
         watches

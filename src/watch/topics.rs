@@ -156,7 +156,11 @@ impl Topics {
         }
     }
 
-    pub fn idle(&self) -> Vec<Arc<Subscriber>> {
+    /// Notes that the log's revision has jumped without a group. Returns the subscribers that were idle.
+    pub fn restart(&mut self, end: LogMark) -> Vec<Arc<Subscriber>> {
+        if end.position == self.end.position {
+            self.end = end;
+        }
         self.topics.values().flat_map(|topic| topic.idle.values().cloned()).collect()
     }
 

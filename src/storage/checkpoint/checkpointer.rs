@@ -9,7 +9,7 @@ use super::publisher::Publisher;
 use super::settling::{Settling, least_settled_bytes};
 use super::unmerged;
 use crate::format::Superblock;
-use crate::model::{Result, Revision};
+use crate::model::{ErrorKind, Result, Revision};
 use crate::storage::events::Event;
 use crate::storage::pending::Sorted;
 use crate::sync::MutexGuard;
@@ -180,7 +180,7 @@ impl DerefMut for Turn<'_> {
 /// For work that can do without the checkpoint: `None` if it has stalled.
 pub fn unless_stalled<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
-        Err(error) if error.kind() == crate::model::ErrorKind::Full => Ok(None),
+        Err(error) if error.kind() == ErrorKind::Full => Ok(None),
         outcome => outcome.map(Some),
     }
 }

@@ -30,7 +30,7 @@ pub fn grow(checkpointer: &mut Checkpointer, size: u64) -> Result<()> {
     if moved.is_none() {
         checkpointer.publisher().amend(|superblock| superblock.file_pages = file_pages, |_, _| Ok(()))?;
     }
-    checkpointer.publisher().committer().note_growth(true);
+    checkpointer.publisher().committer().with_backpressure(|waiting| waiting.end_growth(None));
     tracing::info!("the store has grown to {}", Size(size));
     unless_stalled(checkpointer.resume()).map(drop)
 }

@@ -55,7 +55,7 @@ pub struct Plan {
 
 /// `None` if there is nothing to do. `scattered` is what the last checkpoint found of its changes.
 pub fn plan(intent: Intent, scattered: bool, freezing: Freezing<'_>) -> Option<Plan> {
-    let Freezing { version, budget, footprint, log_is_empty, needs_settling } = freezing;
+    let Freezing { version, budget, footprint, log_is_empty, backpressure } = freezing;
     let (before, is_replay) = (*budget, matches!(intent, Intent::Replay(_)));
     let style = before.style_for(&footprint, !is_replay);
     let mut deferred = before;
@@ -66,10 +66,12 @@ pub fn plan(intent: Intent, scattered: bool, freezing: Freezing<'_>) -> Option<P
         Intent::Hold | Intent::Pause | Intent::Replay(_) if deferred.covers(&Footprint::default()) => {
             Reach::Nothing
         }
-        Intent::Routine if !*needs_settling && backlog_can_grow => Reach::Share,
+        Intent::Routine if !backpressure.needs().settling && backlog_can_grow => Reach::Share,
         _ => Reach::All,
     };
-    *needs_settling &= reach != Reach::All;
+    if reach == Reach::All {
+        backpressure.meet(|needs| &mut needs.settling);
+    }
     // No change may pass an older one that waits in the backlog.
     let defers = version.has_backlog() || scattered && reach != Reach::All && !is_replay;
     let reach = if defers { reach } else { Reach::Nothing };

@@ -86,7 +86,7 @@ impl Settling {
         // All of a batch may fall in one leaf, in which a step cannot end.
         let overshoot = 4 * self.batch.cells.len().div_ceil(base.pager.page_size()) as u64;
         if self.plan.reach == Reach::Share && !self.set_aside_for_step(publisher, overshoot) {
-            committer.request_settling();
+            committer.with_backpressure(|waiting| waiting.ask_for(|needs| &mut needs.settling));
             return Ok(Some(true));
         }
         for (style, size) in

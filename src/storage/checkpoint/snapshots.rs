@@ -7,10 +7,9 @@ use super::unmerged;
 use crate::format::{RegionKind, Root, SnapshotRecord, Superblock};
 use crate::model::limits::{MAX_SNAPSHOT_NAME_BYTES, MAX_SNAPSHOTS};
 use crate::model::{Error, ErrorKind, Quoted, Result, Revision};
-use crate::storage::events::Event;
 use crate::storage::record::{ChangeList, Entry, Kind, Span};
 use crate::storage::tree::Pages;
-use crate::storage::version::{NextVersion, needs_repair};
+use crate::storage::version::{NextVersion, Version, needs_repair};
 
 const PAGES_FOR_A_ROW: u64 = 4;
 
@@ -35,7 +34,7 @@ pub fn create(checkpointer: &mut Checkpointer, name: &str) -> Result<Revision> {
     let revision = checkpointer.run(Intent::Pin)?;
     let publisher = checkpointer.publisher();
     let (created_at_ms, committer) = (publisher.base().time.now_ms(), publisher.committer().clone());
-    let add_row = |next: &mut NextVersion<'_>, old: &_| {
+    let add_row = |next: &mut NextVersion<'_>, old: &Version| {
         let Superblock { data, generation, revision_floor, .. } = *checked(old)?;
         let spilled = PAGES_FOR_A_ROW.saturating_sub(next.allocator.available(RegionKind::Snapshots));
         if !committer.with_budget(|budget, accepted| budget.try_take(spilled, accepted)) {
@@ -51,7 +50,7 @@ pub fn create(checkpointer: &mut Checkpointer, name: &str) -> Result<Revision> {
 }
 
 /// A snapshot is of the data tree alone, so damage must have kept nothing out of that.
-fn checked(version: &crate::storage::version::Version) -> Result<&Superblock> {
+fn checked(version: &Version) -> Result<&Superblock> {
     if version.unmerged.is_some() || version.has_backlog() {
         Err(needs_repair())
     } else {
@@ -94,8 +93,6 @@ pub fn roll_back(checkpointer: &mut Checkpointer, name: &str) -> Result<Revision
         }
         unmerged::keep(&base, next, &tokens)
     })?;
-    // Watchers must learn that their history has ended.
-    base.events.announce(Event::Synced { took: Default::default(), transactions: 0, bytes: 0 });
     Ok(revision)
 }
 

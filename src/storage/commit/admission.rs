@@ -12,46 +12,6 @@ use crate::storage::space::{Budget, Footprint};
 /// At least what a layer adds to a cell.
 const MEMORY_PER_CHANGE: usize = 48;
 
-/// What a commit has been through, over the attempts that were told to wait.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Waiting {
-    /// The counts of checkpoints when it first waited, and of reclaims when it asked for one.
-    pub(super) checkpoints: Option<u64>,
-    pub(super) reclaims: Option<u64>,
-    /// It makes room for others, so it yields to none.
-    pub(super) is_upkeep: bool,
-}
-
-impl Waiting {
-    pub fn of_upkeep() -> Self {
-        Self { is_upkeep: true, ..Self::default() }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Gate {
-    Open,
-    /// Commits wait, as the ring moves or a rollback replaces the tree.
-    Paused,
-    Closed,
-}
-
-/// What commits are waiting for, or soon will be.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Needs {
-    pub checkpoint: bool,
-    /// Space is short, so the next checkpoint must settle all of the backlog.
-    pub settling: bool,
-    /// A commit would be refused as `Full`, unless sweeping, growth or a checkpoint makes room.
-    pub reclaim: bool,
-    /// A commit has had to wait for space, which a larger file would have spared it.
-    pub growth: bool,
-    /// A commit has been told to wait.
-    pub blocked: bool,
-    /// One has waited so long that the others must let it go first.
-    pub yielding: bool,
-}
-
 pub struct Cost {
     log_bytes: usize,
     memory: usize,

@@ -2,12 +2,12 @@
 //! to freeze the pending changes and to publish a version. It is never held across a write or a sync.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::admission::{Cost, Frozen, Gate, Load, Needs, Shortage, Waiting, ring_limit};
+use super::admission::{Cost, Frozen, Load, Shortage, ring_limit};
+use super::backpressure::{Backpressure, Waiting};
 use super::full;
 use super::open_group::OpenGroup;
-use crate::format::MAX_FILE_BYTES;
+use super::status::{Freezing, Gate, Status};
 use crate::model::{self, Error, Result, Revision};
 use crate::storage::base::Base;
 use crate::storage::events::{Event, Signal};
@@ -27,8 +27,7 @@ pub struct Committer {
     durability: Arc<Durability>,
     pins: Arc<Pins>,
     state: Mutex<State>,
-    /// Notified when a need arises.
-    upkeep: Signal,
+    upkeep: Arc<Signal>,
 }
 
 struct State {
@@ -39,7 +38,7 @@ struct State {
     load: Load,
     budget: Budget,
     gate: Gate,
-    needs: Needs,
+    backpressure: Backpressure,
     /// The log has been replayed and not yet merged, so nothing may be appended to it.
     is_recovering: bool,
     /// A checkpoint does not fit.
@@ -48,22 +47,9 @@ struct State {
     is_checkpointing: bool,
     /// Settling met a damaged page when it was last tried.
     backlog_is_damaged: bool,
-    growth_failed_at: Option<Duration>,
     commits: u64,
-    checkpoints: u64,
-    reclaims: u64,
     /// What the active layer and the open group are charged to the memory limit.
     charged: usize,
-}
-
-/// What a checkpoint decides by as it begins. It sets the space that it needs aside in `budget`.
-pub struct Freezing<'a> {
-    pub version: &'a Version,
-    pub budget: &'a mut Budget,
-    pub footprint: Footprint,
-    pub log_is_empty: bool,
-    /// To be cleared if it will settle all of the backlog.
-    pub needs_settling: &'a mut bool,
 }
 
 /// For transactions.
@@ -74,7 +60,7 @@ impl Committer {
         durability: Arc<Durability>,
         pins: Arc<Pins>,
     ) -> Self {
-        let version = contents.version();
+        let (version, upkeep) = (contents.version(), Arc::<Signal>::default());
         let state = State {
             group: OpenGroup::new(
                 version.superblock.tail.position,
@@ -86,18 +72,15 @@ impl Committer {
             sealed: None,
             load: Load { footprint: Footprint::default(), memory: 0, frozen: None },
             gate: Gate::Open,
-            needs: Needs::default(),
+            backpressure: Backpressure::new(upkeep.clone()),
             is_recovering: true,
             is_stalled: false,
             is_checkpointing: false,
             backlog_is_damaged: false,
-            growth_failed_at: None,
             commits: 0,
-            checkpoints: 0,
-            reclaims: 0,
             charged: 0,
         };
-        Self { base, contents, durability, pins, state: Mutex::new(state), upkeep: Signal::default() }
+        Self { base, contents, durability, pins, state: Mutex::new(state), upkeep }
     }
 
     /// Commits `entries`, deleted ranges first, whose keys the caller has locked. `floor` is the
@@ -127,15 +110,10 @@ impl Committer {
             });
         }
         if verdict == Ok(Turn::Wait) {
-            waiting.checkpoints.get_or_insert(state.checkpoints);
-            state.needs.yielding |= state.is_starving(waiting);
-            self.raise(&mut state.needs.blocked);
+            state.backpressure.block(waiting);
             return Ok(None);
         }
-        if state.needs.yielding && state.is_starving(waiting) {
-            state.needs.yielding = false;
-            self.raise(&mut state.needs.checkpoint);
-        }
+        state.backpressure.unblock(waiting);
         verdict?;
         // A write does not read the tree, until a checkpoint has met damage. From then on it does, so that
         // the changes which await a repair stay few.
@@ -176,7 +154,7 @@ impl Committer {
             return Ok(Turn::Wait);
         }
         cost.check(superblock)?;
-        if state.needs.yielding && !waiting.is_upkeep && !state.is_starving(waiting) {
+        if state.backpressure.must_yield(waiting) {
             return Ok(Turn::Wait);
         }
         let verdict = state.load.admit(cost, &state.group, &state.budget, superblock, &self.base.options);
@@ -187,14 +165,14 @@ impl Committer {
                 return Ok(Turn::Wait);
             }
             Some(Shortage::Space) if !state.load.is_empty() || state.is_checkpointing => {
-                state.needs.growth = true
+                state.backpressure.ask_for(|needs| &mut needs.growth)
             }
             Some(Shortage::Space) if !state.budget.has_backlog() => return Ok(Turn::DryRun),
             Some(Shortage::Space) if state.backlog_is_damaged => return Err(needs_repair()),
-            Some(Shortage::Space) => state.needs.settling = true,
+            Some(Shortage::Space) => state.backpressure.ask_for(|needs| &mut needs.settling),
         }
         if (verdict.is_filling || verdict.shortage.is_some()) && state.load.frozen.is_none() {
-            self.raise(&mut state.needs.checkpoint);
+            state.backpressure.ask_for(|needs| &mut needs.checkpoint);
         }
         Ok(if verdict.shortage.is_some() { Turn::Wait } else { Turn::Go })
     }
@@ -205,9 +183,11 @@ impl Committer {
         let expired =
             superblock.data.deadline().min(superblock.metadata.deadline()) <= self.base.time.now_ms();
         let reclaimable = expired && !state.is_stalled || state.budget.views() != self.pins.opened_at().len();
-        let has_waited = *waiting.reclaims.get_or_insert(state.reclaims) < state.reclaims;
-        if !waiting.is_upkeep && (reclaimable && !has_waited || self.next_size_in(state).is_some()) {
-            self.raise(&mut state.needs.reclaim);
+        let has_waited = state.backpressure.has_reclaimed_for(waiting);
+        if !waiting.is_upkeep
+            && (reclaimable && !has_waited || state.backpressure.next_size(&self.base, superblock).is_some())
+        {
+            state.backpressure.ask_for(|needs| &mut needs.reclaim);
             return Ok(Turn::Wait);
         }
         Err(if state.is_stalled {
@@ -217,16 +197,9 @@ impl Committer {
         })
     }
 
-    #[inline]
-    fn raise(&self, need: &mut bool) {
-        if !std::mem::replace(need, true) {
-            self.upkeep.notify();
-        }
-    }
-
     /// Lets waiting commits try again.
     fn announce_room(&self, mut state: MutexGuard<'_, State>) {
-        if std::mem::take(&mut state.needs.blocked) {
+        if state.backpressure.meet(|needs| &mut needs.blocked) {
             drop(state);
             self.base.events.announce(Event::Room);
         }
@@ -254,12 +227,6 @@ enum Turn {
     DryRun,
 }
 
-impl State {
-    fn is_starving(&self, waiting: &Waiting) -> bool {
-        waiting.checkpoints.is_some_and(|first| self.checkpoints >= first + 2)
-    }
-}
-
 impl GroupSource for Committer {
     fn next_group(&self, spare: &mut ChangeList, for_time: bool) -> NextGroup {
         let mut state = self.state();
@@ -272,7 +239,7 @@ impl GroupSource for Committer {
                 return NextGroup::Open(None);
             }
             if state.is_recovering || state.group.end_with(0) > ring_limit(&state.version.superblock) {
-                self.raise(&mut state.needs.checkpoint);
+                state.backpressure.ask_for(|needs| &mut needs.checkpoint);
                 return NextGroup::Open(None);
             }
             rare!(GroupOfTimeAlone);
@@ -308,13 +275,12 @@ impl Committer {
         let state = &mut *guard;
         state.sealed =
             Some((state.group.bytes() > 0).then(|| self.close_group(state, ChangeList::default())));
-        (state.gate, state.needs.checkpoint) =
-            (if state.gate == Gate::Open { gate } else { state.gate }, false);
+        state.gate = if state.gate == Gate::Open { gate } else { state.gate };
+        state.backpressure.meet(|needs| &mut needs.checkpoint);
         let (before, footprint, position) = (state.budget, state.load.footprint, state.group.position());
         let log_is_empty = position == state.version.superblock.tail.position;
-        let (version, budget, needs_settling) =
-            (&state.version, &mut state.budget, &mut state.needs.settling);
-        let plan = plan(Freezing { version, budget, footprint, log_is_empty, needs_settling })?;
+        let (version, budget, backpressure) = (&state.version, &mut state.budget, &mut state.backpressure);
+        let plan = plan(Freezing { version, budget, footprint, log_is_empty, backpressure })?;
 
         let (layer, memory) = self.contents.freeze();
         let frozen = Frozen {
@@ -355,14 +321,15 @@ impl Committer {
         let mut state = self.state();
         self.base.pager.memory().release(state.load.frozen.take().map_or(0, |frozen| frozen.memory));
         state.budget.renew(measured);
-        (state.checkpoints, state.is_stalled) = (state.checkpoints + 1, false);
+        state.backpressure.end_checkpoint();
+        state.is_stalled = false;
         self.announce_room(state);
     }
 
     /// Has commits answered `Full` until the checkpoint ends. Returns their error, and whether this is news.
     pub fn stall(&self) -> (Error, bool) {
         let mut state = self.state();
-        state.needs.checkpoint = false;
+        state.backpressure.meet(|needs| &mut needs.checkpoint);
         (full::stalled(&state.version), !std::mem::replace(&mut state.is_stalled, true))
     }
 
@@ -413,30 +380,12 @@ impl Committer {
     }
 }
 
-/// The figures of one moment.
-pub struct Status {
-    pub needs: Needs,
-    pub is_stalled: bool,
-    /// A checkpoint would make the backlog smaller.
-    pub can_settle: bool,
-    pub is_merging: bool,
-    pub active_bytes: usize,
-    pub frozen_bytes: usize,
-    /// Where the next group will be written.
-    pub log_position: u64,
-    pub free_percent: u64,
-    /// The size to which `max_size` lets the file grow next.
-    pub next_size: Option<u64>,
-    pub commits: u64,
-    pub checkpoints: u64,
-}
-
 /// For upkeep.
 impl Committer {
     pub fn status(&self) -> Status {
         let state = self.state();
         Status {
-            needs: state.needs,
+            needs: state.backpressure.needs(),
             is_stalled: state.is_stalled,
             can_settle: state.version.has_backlog() && !state.backlog_is_damaged && !state.is_stalled,
             is_merging: state.load.frozen.is_some() && !state.is_stalled,
@@ -448,9 +397,9 @@ impl Committer {
             } else {
                 state.budget.spare() * 100 / state.version.superblock.file_pages
             },
-            next_size: self.next_size_in(&state),
+            next_size: state.backpressure.next_size(&self.base, &state.version.superblock),
             commits: state.commits,
-            checkpoints: state.checkpoints,
+            checkpoints: state.backpressure.checkpoints(),
         }
     }
 
@@ -458,40 +407,10 @@ impl Committer {
         &self.upkeep
     }
 
-    pub fn request_checkpoint(&self) {
-        self.raise(&mut self.state().needs.checkpoint);
-    }
-
-    pub fn request_settling(&self) {
-        self.state().needs.settling = true;
-    }
-
-    /// All that could be reclaimed has been, so the commits that asked for it may get their answer.
-    pub fn end_reclaim(&self) {
+    /// Then waiting commits try again.
+    pub fn with_backpressure(&self, change: impl FnOnce(&mut Backpressure)) {
         let mut state = self.state();
-        (state.needs.reclaim, state.needs.yielding, state.reclaims) = (false, false, state.reclaims + 1);
+        change(&mut state.backpressure);
         self.announce_room(state);
-    }
-
-    /// To be called when nothing has happened for a while, since the commit that the others yield to may
-    /// have gone away.
-    pub fn release_waiters(&self) {
-        let mut state = self.state();
-        state.needs.yielding = false;
-        self.announce_room(state);
-    }
-
-    /// After a failure the file does not grow by itself for the length of one checkpoint interval.
-    pub fn note_growth(&self, succeeded: bool) {
-        let mut state = self.state();
-        (state.needs.growth, state.growth_failed_at) = (false, (!succeeded).then(|| self.base.time.uptime()));
-    }
-
-    fn next_size_in(&self, state: &State) -> Option<u64> {
-        let (options, superblock) = (&self.base.options, &state.version.superblock);
-        let size = options.max_size?.min(2 * superblock.file_bytes()).min(MAX_FILE_BYTES);
-        let gains_a_page = size / superblock.header.page_size as u64 > superblock.file_pages;
-        let has_just_failed = |at| self.base.time.uptime().saturating_sub(at) < options.checkpoint_interval;
-        (gains_a_page && !state.growth_failed_at.is_some_and(has_just_failed)).then_some(size)
     }
 }

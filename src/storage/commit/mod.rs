@@ -5,9 +5,12 @@
 //! the space budget. `admission` decides that, and `Committer::refuse_or_reclaim` is what answers `Full`.
 
 mod admission;
+mod backpressure;
 mod committer;
 mod full;
 mod open_group;
+mod status;
 
-pub use admission::{Gate, Waiting};
-pub use committer::{Committer, Freezing, Status};
+pub use backpressure::{Backpressure, Waiting};
+pub use committer::Committer;
+pub use status::{Freezing, Gate, Status};

@@ -14,8 +14,9 @@ pub enum Event {
     Synced {
         took: Duration,
         transactions: u64,
-        bytes: u64,
     },
+    /// The log goes on from a new superblock: after a rollback, a move of the ring, or a recovery that had stalled.
+    LogRestarted,
     /// Commits that had to wait may try again.
     Room,
     Checkpointed {

@@ -70,7 +70,9 @@ pub fn open(disk: Arc<dyn Disk>, clock: Arc<dyn Clock>, options: Options) -> Res
     replay(&mut turn, superblock, &survey, footprint)?;
     if writes {
         let skips = !superblock.clean && !planted!(RevisionsNotSkipped);
-        unless_stalled(turn.end_recovery(if skips { REVISIONS_SKIPPED } else { 0 }))?;
+        if unless_stalled(turn.end_recovery(if skips { REVISIONS_SKIPPED } else { 0 }))?.is_none() {
+            turn.publisher().record_time()?;
+        }
     }
     drop(turn);
     let ahead = parts.base.time.ahead_of_wall();

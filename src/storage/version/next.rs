@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::output::{Output, Slice};
-use super::stored::MANIFEST_KEY;
+use super::stored::{MANIFEST_KEY, needs_repair};
 use crate::format::{Generation, Header, PageId, PageRange, RegionKind, Root, Superblock, checksum};
 use crate::model::{Result, Revision};
 use crate::storage::pages::page::{self, HEADER_BYTES, PageType};
@@ -96,7 +96,7 @@ impl<'a> NextVersion<'a> {
     /// Returns the metadata tree with `manifest` in it.
     pub fn put_manifest(&mut self, metadata: Root, manifest: &[u8]) -> Result<Root> {
         let row = Entry::new(MANIFEST_KEY, Kind::Bytes, manifest);
-        self.edit_row(metadata, RegionKind::Metadata, row)?.ok_or_else(super::stored::needs_repair)
+        self.edit_row(metadata, RegionKind::Metadata, row)?.ok_or_else(needs_repair)
     }
 
     /// Sends the pages written so far on their way. A tool that writes for itself can then read them.

@@ -208,6 +208,9 @@ impl Durability {
         (*end, stats.latest) = (group.end(), took);
         drop(written);
         self.durable.raise(Ticket { revision: group.revision, time_ms: group.time_ms });
+    }
+
+    pub(super) fn show_to_tap(&self, group: &Group) {
         self.tap.get().into_iter().for_each(|tap| tap(group));
     }
 

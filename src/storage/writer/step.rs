@@ -168,6 +168,7 @@ impl Writer {
                 self.appender.restart(superblock.tail);
                 self.durability.restart_log(superblock.tail);
                 self.superblock = *superblock;
+                self.base.events.announce(Event::LogRestarted);
                 drop(answer.send(Ok(())));
             }
             FileOrder::Extend(len, answer) => drop(answer.send(self.handle.extend(len))),
@@ -226,7 +227,8 @@ impl Writer {
         }
         let (took, bytes) = (time.uptime() - started, pager.header().offset(pages));
         self.durability.end_group(&group, transactions, bytes, took);
-        events.announce(Event::Synced { took, transactions, bytes });
+        events.announce(Event::Synced { took, transactions });
+        self.durability.show_to_tap(&group);
         if took >= SLOW_SYNC && started >= self.next_warning {
             self.next_warning = started + SLOW_SYNC_WARNING_EVERY;
             tracing::warn!("a sync of the log took {} ms; the disk is slow or busy", took.as_millis());
