@@ -20,6 +20,9 @@
 //! | read, write, scan and watch, through either | [`Db`] |
 //! | assert and write in one step | [`Txn`], which gives a [`Reply`] |
 //! | read, decide in your own code, and write | [`Db::transact`], which lends a [`Transaction`] |
+//! | wait until an assertion holds | [`Txn::wait`] |
+//! | hand jobs to workers | [`Db::queue`], which gives a [`Queue`] of [`Job`]s |
+//! | let one process work at a time | [`Db::lock`], which gives a [`Lock`] |
 //! | read one unchanging state, or back it up | [`Snapshot`] |
 //! | validate, repair, restore or compact a file | [`admin`] |
 //! | tell failures apart | [`Error::kind`] |
@@ -61,14 +64,17 @@ mod wire;
 
 #[cfg(feature = "client")]
 pub use client::{Client, ClientOptions, DEFAULT_ADDR};
-pub use db::{Db, Keys, Scan, ScanOptions, SetOptions, Snapshot, Transaction, Txn, Watch};
+pub use db::{
+    AsQueue, DEFAULT_PREFIX, Db, DeadJob, Held, Job, Keys, Lease, Lock, Queue, Scan, ScanOptions, SetOptions,
+    Snapshot, Transaction, Txn, Watch,
+};
 #[cfg(any(feature = "server", feature = "cli"))]
 #[doc(hidden)]
 pub use disk::explain_bus_errors;
 pub use model::{
-    AsValue, Change, Commit, Durability, Error, ErrorKind, Fault, Feature, FeatureNeed, Info, KeyRange,
-    Layout, Manifest, Options, ReadMode, Record, RecordRef, Region, RegionUse, Reply, Result, Revision, Row,
-    Shares, SnapshotInfo, Validation, Value, ValueRef, ValueType, WatchEvent,
+    AsValue, Change, Commit, Durability, Error, ErrorKind, Fault, Feature, FeatureNeed, Info, JobCounts,
+    KeyRange, Layout, Manifest, Options, ReadMode, Record, RecordRef, Region, RegionUse, Reply, Result,
+    Revision, Row, Shares, SnapshotInfo, Validation, Value, ValueRef, ValueType, WatchEvent,
 };
 pub use store::Store;
 

@@ -74,6 +74,14 @@ impl<V> RangeIndex<V> {
         find(&mut self.ranges, range).expect("it was there, or has been added")
     }
 
+    /// The value of exactly this range.
+    pub fn get_mut(&mut self, range: &KeyRange) -> Option<&mut V> {
+        match sole_key(range) {
+            Some(key) => self.keys.get_mut(key),
+            None => find(&mut self.ranges, range),
+        }
+    }
+
     pub fn remove(&mut self, range: &KeyRange) -> Option<V> {
         if let Some(key) = sole_key(range) {
             return self.keys.remove(key);

@@ -1,6 +1,7 @@
 //! One request on its way, and what may honestly be said of its outcome.
 
 use super::connection::out_of_turn;
+use super::slice::Slice;
 use crate::model::{AdminRequest, Error, ErrorKind, KeyOp, Op, RangeOp, Reply, Request, Result};
 use crate::wire::{Answer, Command, Response};
 
@@ -18,6 +19,8 @@ pub struct Call<'a, 'r> {
     pub id: Option<u64>,
     /// A copy went out on a connection that was lost, so it may have run, or may yet.
     pub in_doubt: bool,
+    /// The part of its wait, if it has one, that this call is for.
+    pub slice: Option<Slice>,
     /// A transaction has no answer beside `reply`.
     outcome: Option<Result<Option<Answer>>>,
 }
@@ -32,7 +35,7 @@ impl<'a, 'r> Call<'a, 'r> {
             }
         };
         reply.clear();
-        Self { message, reply, writes, id: None, in_doubt: false, outcome: None }
+        Self { message, reply, writes, id: None, in_doubt: false, slice: None, outcome: None }
     }
 
     pub fn is_open(&self) -> bool {
@@ -80,8 +83,8 @@ impl<'a, 'r> Call<'a, 'r> {
 /// Whether a refusal of one copy holds for every copy: because the server remembers it under the
 /// token, or would give it to any of them.
 fn is_final(refusal: &Error) -> bool {
-    use ErrorKind::{AssertFailed, InvalidKey, NotWritable, Overflow, WrongType};
-    matches!(refusal.kind(), AssertFailed | WrongType | Overflow | InvalidKey | NotWritable)
+    use ErrorKind::{AssertFailed, InvalidKey, LeaseLost, NotWritable, Overflow, WrongType};
+    matches!(refusal.kind(), AssertFailed | LeaseLost | WrongType | Overflow | InvalidKey | NotWritable)
 }
 
 /// A replayed reply has no records. A caller who gave no token does not expect one, and would take

@@ -49,6 +49,11 @@ impl Client {
     /// gets [`Unreachable`](ErrorKind::Unreachable).
     pub fn pipeline(&self, txns: &[Txn]) -> Result<Vec<Result<Reply>>> {
         txns.iter().try_for_each(Txn::check_token)?;
+        if txns.iter().any(Txn::waits) {
+            return Err(Error::bad_request(
+                "a transaction that waits would hold up its pipeline; run it by itself",
+            ));
+        }
         let mut results = Vec::with_capacity(txns.len());
         for batch in txns.chunks(MAX_BATCH) {
             let requests: Vec<_> = batch.iter().map(Txn::request).collect();

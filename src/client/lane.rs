@@ -12,6 +12,7 @@ use super::call::{Call, Message};
 use super::connection::{Connection, is_passing, out_of_turn, timed_out};
 use super::dialer::{Dialer, reconnect_backoff};
 use super::owner::Owner;
+use super::slice::Slice;
 use crate::model::{Error, ErrorKind, Reply, Request, Result, Token};
 use crate::wire::{Answer, Command, Response};
 
@@ -58,14 +59,52 @@ impl Lane {
         self.call(dialer, Message::Command(command), &mut Reply::default())?.ok_or_else(out_of_turn)
     }
 
+    /// Runs a transaction that may wait for `limit`. Its slices share one token and sequence, so that a
+    /// copy of an earlier one that is still on its way cannot commit as well.
+    pub fn wait(
+        &mut self,
+        dialer: &Dialer,
+        request: &Request<'_>,
+        limit: Duration,
+        reply: &mut Reply,
+    ) -> Result<()> {
+        self.begin_batch();
+        let (mut slice, mut in_doubt) = (Slice::first(limit), false);
+        loop {
+            let mut calls = [Call::new(Message::Txn(request), reply)];
+            (calls[0].slice, calls[0].in_doubt) = (Some(slice), in_doubt);
+            let _ = self.settle(dialer, &mut calls);
+            let [call] = calls;
+            (slice, in_doubt) = (call.slice.unwrap_or(slice), call.in_doubt);
+            match (call.into_outcome(), slice.next()) {
+                (Err(error), Some(next)) if error.kind() == ErrorKind::AssertFailed => slice = next,
+                (Err(error), _) => return Err(error),
+                (Ok(_), _) => {
+                    reply.waited =
+                        if reply.replayed { Duration::ZERO } else { reply.waited.saturating_add(slice.sent) };
+                    return Ok(());
+                }
+            }
+        }
+    }
+
     /// Ends every call. An error is why the server was given up on; the calls have it too.
     pub fn exchange(&mut self, dialer: &Dialer, calls: &mut [Call<'_, '_>]) -> Result<()> {
+        self.begin_batch();
+        self.settle(dialer, calls)
+    }
+
+    fn begin_batch(&mut self) {
         if !self.owner.is_this_process() {
             *self = Self { view: self.view, ..Self::new(None) };
         }
         self.sequence += 1;
+    }
+
+    fn settle(&mut self, dialer: &Dialer, calls: &mut [Call<'_, '_>]) -> Result<()> {
         let started = Stopwatch::start();
-        let mut deadline = dialer.deadline();
+        let waits = calls.first().and_then(|call| call.slice).map_or(Duration::ZERO, |slice| slice.length());
+        let mut deadline = dialer.deadline() + waits;
         let mut backoff = reconnect_backoff();
         loop {
             let Err(cause) = self.attempt(dialer, calls, &started, &mut deadline) else { return Ok(()) };
@@ -157,6 +196,7 @@ impl Lane {
         place: usize,
         write_follows: bool,
     ) {
+        let wait = call.slice.as_mut().map(|slice| slice.send(self.retry_window));
         let queued = match call.message {
             Message::Command(command) => Ok(connection.queue_command(command)),
             Message::Txn(request) if call.writes && dialer.options.retry && self.view == 0 => {
@@ -165,7 +205,10 @@ impl Lane {
                 // `resent` has a refusal remembered. Without that, a write refused in its turn could
                 // succeed when resent, after the writes that were meant to follow it.
                 let token = Token { resent: call.in_doubt || write_follows, ..request.token.unwrap_or(own) };
-                connection.queue_txn(&with_token(request, token), 0)
+                connection.queue_txn(&Request { token: Some(token), wait, ..copy(request) }, 0)
+            }
+            Message::Txn(request) if wait.is_some() => {
+                connection.queue_txn(&Request { wait, ..copy(request) }, 0)
             }
             Message::Txn(request) => connection.queue_txn(request, self.view),
         };
@@ -190,14 +233,15 @@ fn fail_what_cannot_be_resent(calls: &mut [Call<'_, '_>], cause: &Error) {
     }
 }
 
-fn with_token<'a>(request: &'a Request<'_>, token: Token<'a>) -> Request<'a> {
+fn copy<'a>(request: &'a Request<'_>) -> Request<'a> {
     Request {
         keys: request.keys[..].into(),
         ranges: request.ranges.clone(),
         ops: request.ops[..].into(),
         durability: request.durability,
         snapshot: request.snapshot,
-        token: Some(token),
+        token: request.token,
+        wait: request.wait,
     }
 }
 

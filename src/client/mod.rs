@@ -11,6 +11,7 @@ mod lane;
 mod options;
 mod owner;
 mod pool;
+mod slice;
 mod stream;
 #[cfg(feature = "tls")]
 mod tls;

@@ -51,7 +51,10 @@ impl Pool {
 
 impl Backend for Pool {
     fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()> {
-        self.with_lane(|lane| lane.call(&self.dialer, Message::Txn(request), reply)).map(drop)
+        self.with_lane(|lane| match request.wait {
+            Some(wait) => lane.wait(&self.dialer, request, wait.limit, reply),
+            None => lane.call(&self.dialer, Message::Txn(request), reply).map(drop),
+        })
     }
 
     fn admin(&self, request: AdminRequest) -> Result<AdminReply> {

@@ -4,9 +4,10 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::model::limits::MAX_RANGES;
 use crate::model::{
-    AdminReply, AdminRequest, Durability, KeyOp, KeyRange, KeyUse, Mode, Op, RangeOp, RangeUse, Record,
-    Reply, Request, Result, Revision, ValueRef, WatchEvent,
+    AdminReply, AdminRequest, Durability, KeyOp, KeyRange, KeyUse, LockOp, Mode, Op, QueueOp, RangeOp,
+    RangeUse, Record, Reply, Request, Result, Revision, ValueRef, WatchEvent,
 };
 
 pub trait Backend: Send + Sync {
@@ -100,12 +101,40 @@ impl Source {
 impl<'a> Request<'a> {
     #[inline]
     pub(super) fn push_key_op(&mut self, key: &'a [u8], op: KeyOp<ValueRef<'a>>) {
-        let mode = mode_for(&Op::Key(0, op));
+        let key = self.declare_key(key, mode_for(&Op::Key(0, op)));
+        self.ops.push(Op::Key(key, op));
+    }
+
+    pub(super) fn push_acquire(&mut self, key: &'a [u8], counter: &'a [u8], ttl_ms: u64) {
+        let [key, counter] = [key, counter].map(|key| self.declare_key(key, Mode::Write));
+        self.ops.push(Op::Lock(key, LockOp::Acquire { counter, ttl_ms }));
+    }
+
+    pub(super) fn push_assert_held(&mut self, key: &'a [u8], fence: u64) {
+        let key = self.declare_key(key, Mode::Read);
+        self.ops.push(Op::Lock(key, LockOp::AssertHeld { fence }));
+    }
+
+    /// Operations on one queue share its entry, since a transaction may have far fewer ranges than operations.
+    pub(super) fn push_queue_op(&mut self, start: &'a [u8], end: &'a [u8], op: QueueOp<ValueRef<'a>>) {
+        let mut recent = self.ranges.iter().enumerate().rev().take(MAX_RANGES);
+        let found = recent.find(|(_, range)| (range.start, range.end) == (start, end));
+        let index = found.map_or(self.ranges.len(), |(index, _)| index);
+        let op = Op::Queue(index, op);
+        match self.ranges.get_mut(index) {
+            Some(range) => range.mode = range.mode.max(mode_for(&op)),
+            None => self.ranges.push(RangeUse { start, end, mode: mode_for(&op) }),
+        }
+        self.ops.push(op);
+    }
+
+    #[inline]
+    fn declare_key(&mut self, key: &'a [u8], mode: Mode) -> usize {
         match self.keys.last_mut() {
             Some(last) if last.key == key => last.mode = last.mode.max(mode),
             _ => self.keys.push(KeyUse { key, mode }),
         }
-        self.ops.push(Op::Key(self.keys.len() - 1, op));
+        self.keys.len() - 1
     }
 
     pub(super) fn push_range_op(&mut self, start: &'a [u8], end: &'a [u8], op: RangeOp) {

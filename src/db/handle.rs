@@ -8,7 +8,7 @@ use super::backend::{Backend, Source};
 use super::options::{SetOptions, ttl_ms};
 use super::{Scan, Snapshot, Transaction, Txn, Watch, transaction};
 use crate::model::{
-    AsValue, Durability, Error, KeyOp, KeyRange, RangeOp, Record, Reply, Result, Revision, Value,
+    AsValue, Durability, Error, KeyOp, KeyRange, RangeOp, Record, Reply, Request, Result, Revision, Value,
 };
 
 /// A store, embedded or across the network. `Store` and `Client` both dereference to it, so code
@@ -31,8 +31,12 @@ impl Db {
     /// Carries out a transaction's operations in order, all or none.
     pub fn run(&self, txn: &Txn) -> Result<Reply> {
         txn.check_token()?;
+        self.request(&txn.request())
+    }
+
+    pub(super) fn request(&self, request: &Request<'_>) -> Result<Reply> {
         let mut reply = Reply::default();
-        self.backend.run(&txn.request(), &mut reply)?;
+        self.backend.run(request, &mut reply)?;
         Ok(reply)
     }
 

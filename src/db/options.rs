@@ -25,7 +25,8 @@ impl SetOptions {
         Self { expiry: Expiry::AfterMs(ttl_ms(ttl)), ..self }
     }
 
-    /// The key expires at this Unix time in milliseconds: at once, if that is past.
+    /// The key expires at this Unix time in milliseconds: at once, if that is past. A number from 10⁹ up to
+    /// 10¹¹ is refused, as seconds given by mistake.
     pub fn expires_at_ms(self, unix_ms: u64) -> Self {
         Self { expiry: Expiry::AtUnixMs(unix_ms.max(1)), ..self }
     }
@@ -53,7 +54,12 @@ impl Default for SetOptions {
 
 /// Never 0, which to the store would mean "for ever".
 pub fn ttl_ms(ttl: Duration) -> u64 {
-    u64::try_from(ttl.as_nanos().div_ceil(1_000_000)).unwrap_or(u64::MAX).max(1)
+    whole_ms(ttl).max(1)
+}
+
+/// Rounded up.
+pub fn whole_ms(time: Duration) -> u64 {
+    u64::try_from(time.as_nanos().div_ceil(1_000_000)).unwrap_or(u64::MAX)
 }
 
 /// How [`Txn::scan`](super::Txn::scan) reads its range. By default: whole records, in key order.

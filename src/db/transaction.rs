@@ -7,7 +7,7 @@ use std::{fmt, thread};
 use super::backend::Source;
 use super::options::{SetOptions, ttl_ms};
 use super::workspace::Workspace;
-use super::{Backoff, Scan, Txn};
+use super::{AsQueue, Backoff, Job, Lease, Scan, Txn};
 use crate::model::{
     AsValue, Error, ErrorKind, Expiry, KeyRange, Quoted, Record, Reply, Result, Revision, Value, check_key,
 };
@@ -115,6 +115,24 @@ impl Transaction {
         let range = range.into();
         self.writes.del_range(&range);
         self.workspace.delete_range(range);
+        Ok(())
+    }
+
+    /// Adds a job to a queue at the commit, as [`Txn::enqueue`] does.
+    pub fn enqueue(&mut self, queue: impl AsQueue, value: impl AsValue) -> Result<()> {
+        self.writes.enqueue(queue, value);
+        Ok(())
+    }
+
+    /// Finishes a job at the commit, which fails with [`LeaseLost`](ErrorKind::LeaseLost) if it has passed on.
+    pub fn done(&mut self, job: &Job) -> Result<()> {
+        self.writes.done(job);
+        Ok(())
+    }
+
+    /// Has the commit fail with [`LeaseLost`](ErrorKind::LeaseLost) unless a lock or a job is still the caller's.
+    pub fn assert_held(&mut self, lease: &impl Lease) -> Result<()> {
+        self.writes.assert_held(lease);
         Ok(())
     }
 

@@ -1,15 +1,18 @@
-//! The builder of a transaction. All its keys and values lie in two buffers, so a builder that is
-//! cleared and reused allocates nothing.
+//! The builder of a transaction.
 
-use std::ops::{Bound, Range, RangeBounds};
+use std::ops::{Bound, RangeBounds};
 use std::time::Duration;
 
 use xxhash_rust::xxh64::xxh64;
 
-use super::options::{ScanOptions, SetOptions, ttl_ms};
+use super::Job;
+use super::lease::{Lease, Proof};
+use super::options::{ScanOptions, SetOptions, ttl_ms, whole_ms};
+use super::queue::AsQueue;
+use super::steps::{Span, Steps};
 use crate::model::{
-    AsValue, Assertion, Durability, Error, KeyOp, KeyRange, RangeOp, Request, Result, Revision, Token,
-    ValueRef, ValueType,
+    AsValue, Assertion, Durability, Error, KeyOp, KeyRange, RangeOp, Request, Result, Revision, Settlement,
+    Token, ValueRef, ValueType, Wait,
 };
 
 /// Operations that [`Db::run`](super::Db::run) carries out in order, all or none, in one step.
@@ -26,24 +29,11 @@ use crate::model::{
 /// ```
 #[derive(Clone, Debug, Default)]
 pub struct Txn {
-    steps: Vec<Step>,
-    /// Keys, bounds and byte values.
-    bytes: Vec<u8>,
-    /// Text values, apart so that they need no second check.
-    text: String,
+    steps: Steps,
     durability: Durability,
     snapshot: Option<String>,
     token: Option<(Span, u64)>,
-}
-
-type Span = Range<usize>;
-
-#[derive(Clone, Debug)]
-enum Step {
-    Key(Span, KeyOp<ValueRef<'static>>),
-    SetBytes(Span, Span, SetOptions),
-    SetText(Span, Span, SetOptions),
-    Range(Span, Span, RangeOp),
+    wait: Duration,
 }
 
 impl Txn {
@@ -64,16 +54,8 @@ impl Txn {
 
     /// Gives a key a value, an expiry and flags.
     pub fn set_with(&mut self, key: impl AsRef<str>, value: impl AsValue, options: SetOptions) -> &mut Self {
-        let key = self.keep(key.as_ref().as_bytes());
-        let step = match value.as_value() {
-            ValueRef::Int(number) => Step::Key(key, options.op(ValueRef::Int(number))),
-            ValueRef::Bytes(bytes) => Step::SetBytes(key, self.keep(bytes), options),
-            ValueRef::String(text) => {
-                self.text.push_str(text);
-                Step::SetText(key, self.text.len() - text.len()..self.text.len(), options)
-            }
-        };
-        self.push(step)
+        self.steps.set(key.as_ref(), value.as_value(), options);
+        self
     }
 
     /// Deletes a key. [`Reply::count`](crate::Reply::count) is 1 if it existed.
@@ -158,6 +140,43 @@ impl Txn {
         self.on_range(&range.into(), RangeOp::Assert { count, revision })
     }
 
+    /// Fails with [`LeaseLost`](crate::ErrorKind::LeaseLost) unless a [`Lock`](crate::Lock) or a [`Job`]
+    /// is still the caller's.
+    pub fn assert_held(&mut self, lease: &impl Lease) -> &mut Self {
+        match lease.proof() {
+            Proof::Lock { key, fence } => self.steps.assert_held(key, fence),
+            Proof::Job(job) => self.steps.on_queue(job.keys(), job.op(Settlement::Check)),
+        }
+        self
+    }
+
+    /// Adds a job to a [`Queue`](crate::Queue), or to the queue of that name. See
+    /// [`Reply::job_id`](crate::Reply::job_id).
+    pub fn enqueue(&mut self, queue: impl AsQueue, value: impl AsValue) -> &mut Self {
+        self.enqueue_after(queue, value, Duration::ZERO)
+    }
+
+    /// Adds a job that is ready after a delay.
+    pub fn enqueue_after(&mut self, queue: impl AsQueue, value: impl AsValue, delay: Duration) -> &mut Self {
+        let queue = queue.address();
+        self.steps.enqueue(&queue.keys, value.as_value(), whole_ms(delay), queue.max_attempts);
+        self
+    }
+
+    /// Finishes a job, or fails with [`LeaseLost`](crate::ErrorKind::LeaseLost) if it has passed on.
+    pub fn done(&mut self, job: &Job) -> &mut Self {
+        self.steps.on_queue(job.keys(), job.op(Settlement::Done));
+        self
+    }
+
+    /// Has the transaction wait, for up to `limit`, until its assertions hold. After that it fails as it
+    /// would have at once. Waiters are served in order of arrival, and hold up no other call.
+    /// [`Duration::MAX`] waits for ever.
+    pub fn wait(&mut self, limit: Duration) -> &mut Self {
+        self.wait = limit;
+        self
+    }
+
     /// Says when the transaction is answered. The default is [`Durability::Durable`].
     pub fn durability(&mut self, durability: Durability) -> &mut Self {
         self.durability = durability;
@@ -175,7 +194,7 @@ impl Txn {
     /// resends; give a token to be safe across restarts of your program too.
     /// See [`Reply::replayed`](crate::Reply::replayed).
     pub fn token(&mut self, token: impl AsRef<[u8]>, sequence: u64) -> &mut Self {
-        self.token = Some((self.keep(token.as_ref()), sequence));
+        self.token = Some((self.steps.keep(token.as_ref()), sequence));
         self
     }
 
@@ -186,14 +205,12 @@ impl Txn {
 
     /// Whether it has no operations.
     pub fn is_empty(&self) -> bool {
-        self.steps.is_empty()
+        self.len() == 0
     }
 
-    /// Removes the operations and the token. The durability, the snapshot and the memory stay.
+    /// Removes the operations and the token. The durability, the wait, the snapshot and the memory stay.
     pub fn clear(&mut self) -> &mut Self {
         self.steps.clear();
-        self.bytes.clear();
-        self.text.clear();
         self.token = None;
         self
     }
@@ -206,34 +223,27 @@ impl Txn {
         }
     }
 
+    #[cfg(feature = "client")]
+    pub(crate) fn waits(&self) -> bool {
+        !self.wait.is_zero()
+    }
+
     pub(crate) fn request(&self) -> Request<'_> {
         let token = self.token.as_ref().map(|(token, sequence)| Token {
             scope: &[],
-            bytes: self.kept(token),
+            bytes: self.steps.kept(token),
             sequence: *sequence,
             resent: false,
         });
         let (durability, snapshot) = (self.durability, self.snapshot.as_deref());
-        let mut request = Request { durability, snapshot, token, ..Request::default() };
+        let mut request =
+            Request { durability, snapshot, token, wait: Wait::of(self.wait), ..Request::default() };
         self.append_to(&mut request);
         request
     }
 
     pub(super) fn append_to<'a>(&'a self, request: &mut Request<'a>) {
-        request.ops.reserve(self.steps.len());
-        for step in &self.steps {
-            match step {
-                Step::Key(key, op) => request.push_key_op(self.kept(key), *op),
-                Step::SetBytes(key, value, options) => {
-                    request.push_key_op(self.kept(key), options.op(ValueRef::Bytes(self.kept(value))));
-                }
-                Step::SetText(key, value, options) => {
-                    let value = ValueRef::String(&self.text[value.clone()]);
-                    request.push_key_op(self.kept(key), options.op(value));
-                }
-                Step::Range(start, end, op) => request.push_range_op(self.kept(start), self.kept(end), *op),
-            }
-        }
+        self.steps.append_to(request);
     }
 
     fn assert(&mut self, key: &str, assertion: Assertion) -> &mut Self {
@@ -241,26 +251,12 @@ impl Txn {
     }
 
     fn on_key(&mut self, key: &str, op: KeyOp<ValueRef<'static>>) -> &mut Self {
-        let key = self.keep(key.as_bytes());
-        self.push(Step::Key(key, op))
-    }
-
-    fn on_range(&mut self, range: &KeyRange, op: RangeOp) -> &mut Self {
-        let step = Step::Range(self.keep(range.start()), self.keep(range.end()), op);
-        self.push(step)
-    }
-
-    fn push(&mut self, step: Step) -> &mut Self {
-        self.steps.push(step);
+        self.steps.on_key(key, op);
         self
     }
 
-    fn keep(&mut self, bytes: &[u8]) -> Span {
-        self.bytes.extend_from_slice(bytes);
-        self.bytes.len() - bytes.len()..self.bytes.len()
-    }
-
-    fn kept(&self, span: &Span) -> &[u8] {
-        &self.bytes[span.clone()]
+    fn on_range(&mut self, range: &KeyRange, op: RangeOp) -> &mut Self {
+        self.steps.on_range(range, op);
+        self
     }
 }

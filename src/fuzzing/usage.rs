@@ -1,13 +1,14 @@
 //! Puts a file, a request or a backup to every use. An error in one use does not spare it the others.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::machine::{FixedClock, MemoryDisk, open};
 use crate::admin::{RepairOptions, RestoreOptions, repair_disk, restore, validate, validate_disk};
 use crate::db::backup::BackupReader;
 use crate::model::{
-    Assertion, Expiry, KeyOp, KeyRange, KeyUse, Layout, Mode, Op, RangeOp, RangeUse, Reply, Request, Result,
-    Revision, Token, ValueRef,
+    Assertion, Expiry, JobState, KeyOp, KeyRange, KeyUse, Layout, LockOp, Mode, Op, QueueOp, RangeOp,
+    RangeUse, Reply, Request, Result, Revision, Token, ValueRef, Wait,
 };
 use crate::txn::{Attempt, Engine, Step, Ticket, Upkeep};
 
@@ -23,7 +24,7 @@ pub fn set<'a>(key: &'a [u8], value: ValueRef<'a>, seconds: u64) -> Request<'a> 
     request
 }
 
-pub fn requests() -> [Request<'static>; 6] {
+pub fn requests() -> [Request<'static>; 7] {
     let with = |ops: &[Op<ValueRef<'static>>]| Request {
         keys: [&b"n"[..], b"00", b"large"].map(|key| KeyUse { key, mode: Mode::Write }).into_iter().collect(),
         ranges: [(&b""[..], &b""[..]), (b"01", b"03")]
@@ -37,6 +38,15 @@ pub fn requests() -> [Request<'static>; 6] {
     let token = Some(Token { scope: b"", bytes: b"token", sequence: 1, resent: true });
     let asserts =
         [Assertion::BytesHash(0), Assertion::Revision(Revision(1))].map(|it| Op::Key(2, KeyOp::Assert(it)));
+    let queue = RangeUse { start: b"q/", end: b"q0", mode: Mode::Write };
+    let leases = [
+        Op::Queue(0, QueueOp::Enqueue { value: ValueRef::Int(1), delay_ms: 0, max_attempts: 1 }),
+        Op::Queue(0, QueueOp::Take { limit: 2, lease_ms: 5, max_attempts: 2 }),
+        Op::Queue(0, QueueOp::List { after: 1, state: Some(JobState::Taken) }),
+        Op::Queue(0, QueueOp::Retry { job: 1 }),
+        Op::Key(1, KeyOp::Del),
+        Op::Lock(1, LockOp::Acquire { counter: 0, ttl_ms: 5 }),
+    ];
     [
         Request { token, ..with(&[Op::Key(0, KeyOp::Add(1))]) },
         with(&[
@@ -48,6 +58,7 @@ pub fn requests() -> [Request<'static>; 6] {
         with(&[scan(false), scan(true), Op::Key(2, KeyOp::Get), Op::Key(2, KeyOp::Expire(9000))]),
         Request { snapshot: Some("old"), ..with(&[scan(false), Op::Key(1, KeyOp::Get)]) },
         with(&[asserts[0], asserts[1], Op::Range(0, RangeOp::Assert { count: 1, revision: Revision(1) })]),
+        Request { token, ranges: vec![queue], wait: Wait::of(Duration::from_secs(1)), ..with(&leases) },
         with(&[Op::Range(0, RangeOp::Del)]),
     ]
 }

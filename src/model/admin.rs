@@ -114,6 +114,8 @@ pub struct Info {
     pub open_views: u64,
     /// Milliseconds since the oldest of them was opened; 0 if there is none.
     pub oldest_view_ms: u64,
+    /// Transactions that wait for an assertion to hold, a job or a lock.
+    pub waiting_transactions: u64,
 }
 
 /// How much of a region is taken.

@@ -62,6 +62,8 @@ pub enum ErrorKind {
     OutcomeUnknown,
     /// What `transact` read kept changing until its attempts ran out.
     Conflict,
+    /// A lock or a job is no longer the caller's.
+    LeaseLost,
 }
 
 /// An error: its [`ErrorKind`], and a message that names the cause.
@@ -105,6 +107,12 @@ impl Error {
 
     pub(crate) fn at_op(mut self, op: usize) -> Self {
         self.0.op = Some(op);
+        self
+    }
+
+    /// For a caller who does not know of the first operation.
+    pub(crate) fn without_first_op(mut self) -> Self {
+        self.0.op = self.0.op.and_then(|op| op.checked_sub(1));
         self
     }
 

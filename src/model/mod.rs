@@ -7,6 +7,7 @@ mod error;
 mod key;
 pub(crate) mod limits;
 mod options;
+mod queue;
 mod record;
 mod reply;
 mod request;
@@ -21,9 +22,13 @@ pub use error::{Error, ErrorKind, Result};
 pub use key::KeyRange;
 pub(crate) use key::{Quoted, SYSTEM_PREFIX, check_key, successor, text_of};
 pub use options::{Layout, Options, ReadMode, Shares};
+pub use queue::JobCounts;
+pub(crate) use queue::{JobRef, JobState, JobView, LockOp, QueueOp, Settlement};
 pub use record::{Record, RecordRef, Revision};
 pub use reply::{Reply, Row};
 pub use request::Durability;
-pub(crate) use request::{Assertion, Expiry, KeyOp, KeyUse, Mode, Op, RangeOp, RangeUse, Request, Token};
+pub(crate) use request::{
+    Assertion, Expiry, KeyOp, KeyUse, Mode, Op, RangeOp, RangeUse, Request, Token, Wait,
+};
 pub use value::{AsValue, Value, ValueRef, ValueType};
 pub use watch::{Change, Commit, WatchEvent};

@@ -1,8 +1,9 @@
 //! What a transaction returns. The records share two buffers, so that a reused reply allocates nothing.
 
 use std::ops::Range;
+use std::time::Duration;
 
-use super::{Record, RecordRef, Revision, ValueRef};
+use super::{JobCounts, JobRef, JobView, Record, RecordRef, Revision, ValueRef};
 
 /// The results of a transaction, found by the index of their operation, from 0.
 ///
@@ -11,8 +12,13 @@ use super::{Record, RecordRef, Revision, ValueRef};
 pub struct Reply {
     pub(crate) revision: Revision,
     pub(crate) replayed: bool,
+    /// It ran no sooner than this long after it was asked for.
+    pub(crate) waited: Duration,
     outcomes: Vec<Outcome>,
     records: Vec<Stored>,
+    /// These two are in the order of their operations, each with its index.
+    jobs: Vec<(usize, JobRef<Place>)>,
+    job_counts: Vec<(usize, JobCounts)>,
     text: String,
     bytes: Vec<u8>,
 }
@@ -39,12 +45,12 @@ struct Outcome {
 #[derive(Clone, Debug)]
 struct Stored {
     key: Range<usize>,
-    record: Record<Place>,
+    /// A keys-only scan leaves the value out.
+    record: Record<Option<Place>>,
 }
 
 #[derive(Clone, Debug)]
 enum Place {
-    LeftOut,
     Bytes(Range<usize>),
     Text(Range<usize>),
     Int(i64),
@@ -94,6 +100,11 @@ impl Reply {
         self.outcomes.get(op).map_or(0, |outcome| outcome.sum)
     }
 
+    /// The id of the job that an `enqueue` added.
+    pub fn job_id(&self, op: usize) -> u64 {
+        self.sum(op) as u64
+    }
+
     /// The records of a scan, in the order scanned.
     pub fn rows(&self, op: usize) -> impl DoubleEndedIterator<Item = Row<'_>> + ExactSizeIterator {
         let scan = self.outcomes.get(op).filter(|outcome| !outcome.is_get);
@@ -105,6 +116,23 @@ impl Reply {
         self.outcomes.get(op).is_some_and(|outcome| outcome.more)
     }
 
+    /// The jobs that were taken or listed.
+    pub(crate) fn jobs(&self, op: usize) -> impl ExactSizeIterator<Item = JobView<'_>> {
+        let before = |op| self.jobs.partition_point(|(index, _)| *index < op);
+        self.jobs[before(op)..before(op + 1)].iter().map(|(_, job)| job.with_value(self.value_at(&job.value)))
+    }
+
+    pub(crate) fn job_counts(&self, op: usize) -> Option<JobCounts> {
+        let found = self.job_counts.binary_search_by_key(&op, |(index, _)| *index).ok()?;
+        Some(self.job_counts[found].1)
+    }
+
+    /// For a caller who does not know of the first operation, and has none that gives jobs.
+    pub(crate) fn without_first(mut self) -> Self {
+        self.outcomes.drain(..self.outcomes.len().min(1));
+        self
+    }
+
     /// The row at `index` of a reply to one scan.
     #[inline(always)]
     pub(crate) fn row_at(&self, index: usize) -> Option<Row<'_>> {
@@ -113,13 +141,17 @@ impl Reply {
 
     #[inline(always)]
     fn row(&self, stored: &Stored) -> Row<'_> {
-        let value = match &stored.record.value {
-            Place::LeftOut => None,
-            Place::Bytes(span) => Some(ValueRef::Bytes(&self.bytes[span.clone()])),
-            Place::Text(span) => Some(ValueRef::String(&self.text[span.clone()])),
-            Place::Int(number) => Some(ValueRef::Int(*number)),
-        };
+        let value = stored.record.value.as_ref().map(|place| self.value_at(place));
         Row { key: &self.text[stored.key.clone()], record: stored.record.with_value(value) }
+    }
+
+    #[inline(always)]
+    fn value_at(&self, place: &Place) -> ValueRef<'_> {
+        match place {
+            Place::Bytes(span) => ValueRef::Bytes(&self.bytes[span.clone()]),
+            Place::Text(span) => ValueRef::String(&self.text[span.clone()]),
+            Place::Int(number) => ValueRef::Int(*number),
+        }
     }
 }
 
@@ -131,6 +163,9 @@ impl Reply {
     pub(crate) fn clear(&mut self) {
         self.revision = Revision::default();
         self.replayed = false;
+        self.waited = Duration::ZERO;
+        self.jobs.clear();
+        self.job_counts.clear();
         self.outcomes.clear();
         self.records.clear();
         self.text.clear();
@@ -138,7 +173,8 @@ impl Reply {
     }
 
     pub(crate) fn size(&self) -> usize {
-        self.text.len() + self.bytes.len() + Self::OVERHEAD * (1 + self.outcomes.len() + self.records.len())
+        let tables = 1 + self.outcomes.len() + self.records.len() + self.jobs.len() + self.job_counts.len();
+        self.text.len() + self.bytes.len() + Self::OVERHEAD * tables
     }
 
     pub(crate) fn begin_result(&mut self) {
@@ -166,23 +202,36 @@ impl Reply {
     #[inline(always)]
     pub(crate) fn push_row(&mut self, key: &str, record: Record<Option<ValueRef<'_>>>) {
         let key = self.push_text(key);
-        let place = match record.value {
-            None => Place::LeftOut,
-            Some(ValueRef::Int(number)) => Place::Int(number),
-            Some(ValueRef::String(text)) => Place::Text(self.push_text(text)),
-            Some(ValueRef::Bytes(bytes)) => {
-                self.bytes.extend_from_slice(bytes);
-                Place::Bytes(self.bytes.len() - bytes.len()..self.bytes.len())
-            }
-        };
+        let place = record.value.map(|value| self.push_value(value));
         self.records.push(Stored { key, record: record.with_value(place) });
         self.current().records.end += 1;
+    }
+
+    pub(crate) fn push_job(&mut self, job: JobView<'_>) {
+        let place = self.push_value(job.value);
+        self.jobs.push((self.outcomes.len() - 1, job.with_value(place)));
+    }
+
+    pub(crate) fn set_job_counts(&mut self, counts: JobCounts) {
+        self.job_counts.push((self.outcomes.len() - 1, counts));
     }
 
     /// Gives the records that the transaction itself wrote their revision, once it has one.
     pub(crate) fn replace_revision(&mut self, provisional: Revision, actual: Revision) {
         for stored in self.records.iter_mut().filter(|stored| stored.record.revision == provisional) {
             stored.record.revision = actual;
+        }
+    }
+
+    #[inline(always)]
+    fn push_value(&mut self, value: ValueRef<'_>) -> Place {
+        match value {
+            ValueRef::Int(number) => Place::Int(number),
+            ValueRef::String(text) => Place::Text(self.push_text(text)),
+            ValueRef::Bytes(bytes) => {
+                self.bytes.extend_from_slice(bytes);
+                Place::Bytes(self.bytes.len() - bytes.len()..self.bytes.len())
+            }
         }
     }
 

@@ -1,9 +1,11 @@
 //! A transaction as the engine runs it. It borrows its bytes from a frame or a builder, and is
 //! checked by the engine, not here.
 
+use std::time::Duration;
+
 use smallvec::SmallVec;
 
-use super::{Revision, ValueRef, ValueType};
+use super::{LockOp, QueueOp, Revision, Settlement, ValueRef, ValueType};
 
 /// When a transaction is answered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,11 +27,29 @@ pub struct Request<'a> {
     pub durability: Durability,
     pub snapshot: Option<&'a str>,
     pub token: Option<Token<'a>>,
+    pub wait: Option<Wait>,
 }
 
 impl Request<'_> {
     pub fn writes(&self) -> bool {
         self.ops.iter().any(Op::writes)
+    }
+}
+
+/// Has a transaction whose assertion fails run again whenever that may have changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wait {
+    pub limit: Duration,
+    /// What the caller has waited in earlier slices, which counts towards its place in line.
+    pub waited: Duration,
+    /// Another slice follows a failure, so that must not be remembered under the retry token.
+    pub more: bool,
+}
+
+impl Wait {
+    /// A whole wait, unless there is nothing to wait for.
+    pub fn of(limit: Duration) -> Option<Self> {
+        (!limit.is_zero()).then_some(Self { limit, waited: Duration::ZERO, more: false })
     }
 }
 
@@ -69,14 +89,31 @@ pub struct Token<'a> {
 pub enum Op<V> {
     Key(usize, KeyOp<V>),
     Range(usize, RangeOp),
+    /// On a key.
+    Lock(usize, LockOp),
+    /// On a range, which holds all the keys of the queue.
+    Queue(usize, QueueOp<V>),
 }
 
 impl<V> Op<V> {
     pub fn writes(&self) -> bool {
-        !matches!(
+        match self {
+            Self::Key(_, op) => !matches!(op, KeyOp::Get | KeyOp::Assert(_)),
+            Self::Range(_, op) => *op == RangeOp::Del,
+            Self::Lock(_, op) => matches!(op, LockOp::Acquire { .. }),
+            Self::Queue(_, op) => op.writes(),
+        }
+    }
+
+    /// Whether its caller will count on a lease, which a crash must therefore not take back.
+    pub fn grants_lease(&self) -> bool {
+        matches!(
             self,
-            Self::Key(_, KeyOp::Get | KeyOp::Assert(_))
-                | Self::Range(_, RangeOp::Scan { .. } | RangeOp::Assert { .. })
+            Self::Lock(_, LockOp::Acquire { .. })
+                | Self::Queue(
+                    _,
+                    QueueOp::Take { .. } | QueueOp::Settle { action: Settlement::Extend { .. }, .. }
+                )
         )
     }
 }

@@ -12,8 +12,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::notifier::Callback;
-use crate::model::Options;
 use crate::model::limits::SCAN_PAGE_BYTES;
+use crate::model::units::Size;
+use crate::model::{Error, ErrorKind, Options, Result};
 use crate::sync::{Mutex, Unpoisoned};
 
 /// The most that is read at once.
@@ -24,6 +25,9 @@ const MAX_UNSENT_BYTES: usize = 1 << 20;
 
 /// A queue whose oldest claim has waited this long is jammed.
 pub const PATIENCE: Duration = Duration::from_secs(1);
+
+/// A waiting transaction of this size is part of what any connection costs.
+const SMALL_WAIT_BYTES: usize = 1 << 10;
 
 /// What a connection may buffer without a claim.
 #[derive(Clone, Copy)]
@@ -40,6 +44,7 @@ pub struct Budget {
     memory_limit: usize,
     frame_limit: usize,
     unclaimed: AtomicUsize,
+    parked: Arc<AtomicUsize>,
     /// For middling sizes, then for huge ones.
     requests: [Arc<Pool>; 2],
     replies: [Arc<Pool>; 2],
@@ -53,6 +58,7 @@ impl Budget {
             memory_limit,
             frame_limit: options.frame_limit(),
             unclaimed: AtomicUsize::new(0),
+            parked: Arc::default(),
             requests: pools([16, 16]),
             replies: pools([8, 16]),
         }
@@ -89,6 +95,27 @@ impl Budget {
         self.replies[usize::from(bytes > self.middling())].claim(bytes, callback)
     }
 
+    /// Lets a frame stay for as long as its transaction waits. Such frames may fill half of the pool that
+    /// they draw on, so that other requests are not kept waiting with them.
+    pub fn park(&self, frame_bytes: usize) -> Result<ParkedFrame> {
+        if frame_bytes > self.middling() {
+            return Err(Error::too_large(format!(
+                "a transaction of over {} cannot wait; make it smaller, or raise memory_limit",
+                Size(self.middling() as u64)
+            )));
+        }
+        let frame =
+            ParkedFrame { total: self.parked.clone(), bytes: frame_bytes.saturating_sub(SMALL_WAIT_BYTES) };
+        if self.parked.fetch_add(frame.bytes, Relaxed) + frame.bytes > self.memory_limit / 32
+            && frame.bytes > 0
+        {
+            let message =
+                "waiting transactions have taken all their memory; try again later, or raise memory_limit";
+            return Err(Error::new(ErrorKind::Busy, message));
+        }
+        Ok(frame)
+    }
+
     /// The limit to try next, for a reply of unknown size that passed `limit`.
     pub fn next_reply_limit(&self, limit: usize) -> usize {
         let steps = [READ_BYTES, self.middling(), 4 * self.middling()];
@@ -97,6 +124,18 @@ impl Budget {
 
     fn middling(&self) -> usize {
         self.memory_limit / 48
+    }
+}
+
+/// The memory of a waiting transaction, until dropped.
+pub struct ParkedFrame {
+    total: Arc<AtomicUsize>,
+    bytes: usize,
+}
+
+impl Drop for ParkedFrame {
+    fn drop(&mut self) {
+        self.total.fetch_sub(self.bytes, Relaxed);
     }
 }
 

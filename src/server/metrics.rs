@@ -131,6 +131,7 @@ fn gauges(info: &Info) -> impl IntoIterator<Item = (&str, &str, u64)> {
         ("stopped", "1 once the store has stopped writing.", info.stopped.is_some().into()),
         ("uptime_seconds", "Time since the store was opened.", info.uptime_ms / 1000),
         ("connections", "Open connections.", info.connections),
+        ("waiting_transactions", "Waits for an assertion, a job or a lock.", info.waiting_transactions),
         ("keys", "Keys, with those expired and not yet swept.", info.keys),
         ("snapshots", "Named snapshots.", info.snapshots),
         ("open_views", "Open views, which keep pages from being reused.", info.open_views),

@@ -4,6 +4,7 @@
 //! passes anything slow to `background`. `budget` bounds what all connections buffer.
 
 mod acceptor;
+mod alarms;
 mod background;
 mod budget;
 mod connection;

@@ -13,6 +13,7 @@ use mio::{Events, Poll, Token};
 use slab::Slab;
 use tracing::{debug, warn};
 
+use super::alarms::Alarms;
 use super::budget::READ_BYTES;
 use super::connection::{Connection, Context, Next};
 use super::net::Stream;
@@ -80,6 +81,7 @@ pub struct Worker {
     next_tick: Instant,
     /// Whether any connection may have a deadline. If none has, the worker sleeps until an event.
     needs_ticks: bool,
+    alarms: Alarms,
 }
 
 impl Worker {
@@ -102,6 +104,7 @@ impl Worker {
             is_busy: false,
             next_tick: Instant::now(),
             needs_ticks: false,
+            alarms: Alarms::default(),
         };
         Ok((worker, WorkerHandle { orders: sender, notifier }))
     }
@@ -175,8 +178,9 @@ impl Worker {
         let timeout = if awaits_engine && !self.context.notifier.await_engine(self.engine_events_seen) {
             Some(Duration::ZERO)
         } else {
-            (self.needs_ticks || self.context.stopping.is_some())
-                .then(|| self.next_tick.saturating_duration_since(self.context.now))
+            let tick = (self.needs_ticks || self.context.stopping.is_some()).then_some(self.next_tick);
+            let next = tick.into_iter().chain(self.alarms.next()).min();
+            next.map(|next| next.saturating_duration_since(Instant::now()))
         };
         self.poll(events, timeout);
         if awaits_engine {
@@ -263,6 +267,9 @@ impl Worker {
             });
             self.needs_ticks = needs_ticks;
         }
+        while let Some(slot) = self.alarms.take_due(self.context.now) {
+            self.mark_ready(slot);
+        }
         std::mem::swap(round, &mut self.ready);
         self.context.gathers_replies = round.len() > 1;
         round.drain(..).for_each(|slot| self.serve(slot));
@@ -281,6 +288,7 @@ impl Worker {
         self.context.slot = slot;
         let next = seat.connection.take_turn(&mut self.context, &mut self.scratch, self.poll.registry());
         self.needs_ticks |= seat.connection.needs_ticks();
+        self.alarms.set(slot, seat.connection.alarm());
         match next {
             Ok(Next::Sleep) => {}
             Ok(Next::Reply) => self.replying.push(slot),
@@ -297,6 +305,7 @@ impl Worker {
 
     fn close(&mut self, slot: usize, cause: Option<io::Error>) {
         let seat = self.seats.remove(slot);
+        self.alarms.set(slot, None);
         if seat.awaits_engine {
             self.awaiting_engine.retain(|&other| other != slot);
         }

@@ -84,6 +84,7 @@ impl<'a> Evaluation<'a> {
             let results = match *op {
                 Op::Key(key, op) => self.on_key(request.keys[key].key, op, index, reply, refused_here),
                 Op::Range(range, op) => self.on_range(request.ranges[range], op, index, reply),
+                Op::Lock(..) | Op::Queue(..) => unreachable!("these have a model of their own"),
             };
             let results = results.map_err(|kind| (index, kind))?;
             if let Some(reply) = reply {

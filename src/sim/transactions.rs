@@ -135,7 +135,7 @@ impl World {
         match step {
             Step::Done(outcome, ticket) => Some((outcome.map(|()| reply), ticket)),
             Step::Blocked => None,
-            Step::ReplyTooLarge => panic!("the attempt set no limit"),
+            Step::ReplyTooLarge | Step::Parked(_) => panic!("the attempt set no limit and no wait"),
         }
     }
 

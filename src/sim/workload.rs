@@ -152,6 +152,7 @@ impl Workload {
                     request.ranges.push(range);
                     Op::Range(request.ranges.len() - 1, self.made_likely(op, data, range, now_ms))
                 }
+                Op::Lock(..) | Op::Queue(..) => unreachable!("none was drawn"),
             });
         }
         request

@@ -98,10 +98,10 @@ fn expectation(assertion: Assertion) -> String {
     }
 }
 
-fn integer(entry: Entry<'_>) -> Option<i64> {
+pub fn integer(entry: Entry<'_>) -> Option<i64> {
     entry.body.try_into().ok().filter(|_| entry.kind == Kind::Int).map(i64::from_le_bytes)
 }
 
-fn failed(message: String) -> Error {
+pub fn failed(message: String) -> Error {
     Error::new(ErrorKind::AssertFailed, message)
 }

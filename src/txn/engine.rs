@@ -2,25 +2,28 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Wake, Waker};
+use std::thread::{self, Thread};
 use std::time::Duration;
 
 use super::counters::Counters;
+use super::execution::Execution;
 use super::locks::LockTable;
-use super::operations::{ReplyLimit, Run};
-use super::overlay::{Overlay, PROVISIONAL};
 use super::plan::Plan;
 use super::tokens::Retry;
+use super::waiting::{Lines, Waiter};
 use crate::model::limits::MAX_KEY_BYTES;
 use crate::model::{
-    Durability, Error, ErrorKind, Info, KeyRange, Options, Record, Reply, Request, Result, Revision,
+    Durability, Error, ErrorKind, Info, KeyRange, Op, Options, Record, Reply, Request, Result, Revision,
 };
-use crate::storage::{Lookup, Reader, Storage, Ticket, View, Waiting};
+use crate::storage::{Lookup, Storage, Ticket, View, Waiting};
 use crate::watch::{Feed, Watches};
 
 pub struct Engine {
     pub storage: Arc<Storage>,
     pub(super) locks: LockTable,
     pub(super) counters: Counters,
+    pub(super) lines: Arc<Lines>,
     watches: Arc<Watches>,
 }
 
@@ -29,12 +32,14 @@ pub struct Attempt {
     pub reply_limit: usize,
     pub view: Option<View>,
     waiting: Waiting,
+    /// Without one, a request that asks to wait does not.
+    pub waiter: Option<Box<Waiter>>,
 }
 
 impl Attempt {
     #[inline]
     pub fn new(reply_limit: usize) -> Self {
-        Self { reply_limit, view: None, waiting: Waiting::default() }
+        Self { reply_limit, view: None, waiting: Waiting::default(), waiter: None }
     }
 }
 
@@ -46,6 +51,9 @@ pub enum Step {
     Blocked,
     /// Nothing happened: the reply would pass the attempt's limit, though not the store's.
     ReplyTooLarge,
+    /// Nothing happened, and it waits for its assertions to hold. Attempt it again when its waker is woken,
+    /// or after this long.
+    Parked(Duration),
 }
 
 impl Engine {
@@ -53,10 +61,17 @@ impl Engine {
         let storage = Arc::new(storage);
         Self {
             watches: Watches::start(&storage),
+            lines: Lines::start(&storage),
             storage,
             locks: LockTable::default(),
             counters: Counters::default(),
         }
+    }
+
+    /// For the attempt of a request that may wait. The waker is woken under locks, so it must not block.
+    #[inline]
+    pub fn waiter(&self, request: &Request<'_>, waker: impl FnOnce() -> Waker) -> Option<Box<Waiter>> {
+        Some(Box::new(Waiter::new(self.lines.clone(), request.wait?, self.storage.time().uptime(), waker())))
     }
 
     pub fn attempt(&self, request: &Request<'_>, attempt: &mut Attempt, reply: &mut Reply) -> Step {
@@ -69,24 +84,26 @@ impl Engine {
                 if outcome.is_err() {
                     self.counters.aborts.fetch_add(1, Relaxed);
                 }
-                Step::Done(
-                    outcome,
-                    if request.durability == Durability::Buffered { Ticket::default() } else { ticket },
-                )
+                attempt.waiter = None;
+                let is_buffered =
+                    request.durability == Durability::Buffered && !request.ops.iter().any(Op::grants_lease);
+                Step::Done(outcome, if is_buffered { Ticket::default() } else { ticket })
             }
             other => other,
         }
     }
 
-    /// Runs a transaction to its end, waiting for room and for the disk.
+    /// Runs a transaction to its end, waiting for its assertions, for room and for the disk.
     pub fn run(&self, request: &Request<'_>, view: Option<View>, reply: &mut Reply) -> Result<()> {
-        let mut attempt = Attempt { view, ..Attempt::new(usize::MAX) };
+        let waiter = self.waiter(request, || Arc::new(Unpark(thread::current())).into());
+        let mut attempt = Attempt { view, waiter, ..Attempt::new(usize::MAX) };
         let events = self.storage.events().signal();
         loop {
             let seen = events.count();
             match self.attempt(request, &mut attempt, reply) {
                 Step::Done(outcome, ticket) => return self.wait(ticket).and(outcome),
                 Step::Blocked | Step::ReplyTooLarge => events.wait(seen, Duration::from_secs(1)),
+                Step::Parked(sleep) => thread::park_timeout(sleep),
             }
         }
     }
@@ -133,12 +150,24 @@ impl Engine {
     }
 
     pub fn info(&self) -> Info {
-        Info { active_transactions: self.locks.len() as u64, ..self.counters.add_to(self.storage.info()) }
+        Info {
+            active_transactions: self.locks.len() as u64,
+            waiting_transactions: self.lines.parked() as u64,
+            ..self.counters.add_to(self.storage.info())
+        }
     }
 
     #[inline]
     fn check_and_run(&self, request: &Request<'_>, attempt: &mut Attempt, reply: &mut Reply) -> Result<Step> {
         self.storage.check_open()?;
+        let mut waited = Duration::ZERO;
+        if let Some(waiter) = &mut attempt.waiter {
+            let now = self.storage.time().uptime();
+            if let Some(sleep) = waiter.rest(now) {
+                return Ok(Step::Parked(sleep));
+            }
+            waited = waiter.waited(now);
+        }
         let plan = Plan::new(request, request.snapshot.is_some() || attempt.view.is_some())?;
         let named =
             request.snapshot.map(|name| View::of_version(self.storage.version(), Some(name))).transpose()?;
@@ -152,12 +181,14 @@ impl Engine {
             retry,
             limit,
             waiting: &mut attempt.waiting,
+            waiter: attempt.waiter.as_deref_mut(),
             committed: false,
         };
 
         // One read of one key is consistent without a lock. Not so if it finds the key expired: a
         // writer that saw it live a moment ago may be about to give it more time.
-        if view.is_some() || !plan.writes && request.ops.len() == 1 && request.ranges.is_empty() {
+        let is_one_read = !plan.writes && request.ops.len() == 1 && request.ranges.is_empty();
+        if view.is_some() || is_one_read && request.wait.is_none() {
             let mut reader = self.storage.reader(view);
             let step = execution.run(&mut reader, reply);
             if view.is_some() || reader.ticket.time_ms == 0 && !reader.is_outdated() {
@@ -170,9 +201,16 @@ impl Engine {
             let step = execution.run(&mut reader, reply);
             // A rollback takes no locks. A commit is refused if one came between, and anything else is
             // run again, once for each rollback.
-            if !reader.is_outdated() || execution.committed {
-                return Ok(step);
+            if reader.is_outdated() && !execution.committed {
+                continue;
             }
+            reply.waited = waited;
+            if let Step::Parked(_) = step {
+                attempt.waiting = Waiting::default();
+                // It may have joined its line just after the closing woke everyone there.
+                self.storage.check_open()?;
+            }
+            return Ok(step);
         }
     }
 }
@@ -201,63 +239,11 @@ impl Engine {
     }
 }
 
-struct Execution<'a, 'q> {
-    engine: &'a Engine,
-    request: &'a Request<'q>,
-    plan: &'a Plan<'q>,
-    retry: Option<Retry>,
-    limit: usize,
-    waiting: &'a mut Waiting,
-    committed: bool,
-}
+struct Unpark(Thread);
 
-impl Execution<'_, '_> {
-    #[inline]
-    fn run(&mut self, reader: &mut Reader<'_>, reply: &mut Reply) -> Step {
-        reply.clear();
-        let replayed = self
-            .retry
-            .as_ref()
-            .map_or(Ok(false), |retry| retry.replay(reader, self.request.ops.len(), reply));
-        if replayed != Ok(false) {
-            return Step::Done(replayed.map(drop), reader.ticket);
-        }
-        let storage = &self.engine.storage;
-        let overlay = Overlay::new(&self.plan.keys, storage.options().max_change_bytes());
-        let mut run =
-            Run { reader, overlay, reply, reply_limit: ReplyLimit { bytes: self.limit, passed: false } };
-        let outcome = run.all(self.request, self.plan);
-        if run.reply_limit.passed && self.limit < storage.options().frame_limit() {
-            return Step::ReplyTooLarge;
-        }
-
-        let Run { reader, overlay, reply, .. } = run;
-        let record = self.retry.as_ref().and_then(|retry| match &outcome {
-            Ok(()) => Some(retry.record_of_commit(reply)),
-            Err(error) => retry.record_of_refusal(error),
-        });
-        let mut entries = if outcome.is_ok() { overlay.entries() } else { Default::default() };
-        if let (Some(retry), Some(record)) = (&self.retry, &record) {
-            let window = u64::try_from(storage.options().retry_window.as_millis()).unwrap_or(u64::MAX);
-            entries
-                .push(retry.entry(record, storage.time().now_ms().saturating_add(window).saturating_add(1)));
-        }
-        if entries.is_empty() {
-            reply.revision = reader.as_of.unwrap_or_else(|| storage.last_revision());
-            return Step::Done(outcome, reader.ticket);
-        }
-        match storage.commit(&entries, reader.floor, self.request.durability, self.waiting) {
-            Ok(None) => Step::Blocked,
-            Ok(Some(revision)) => {
-                (reply.revision, self.committed) = (revision, true);
-                reply.replace_revision(PROVISIONAL, revision);
-                let own = if planted!(ReplyBeforeSync) { Revision(0) } else { revision };
-                Step::Done(outcome, reader.ticket.max(Ticket::of_revision(own)))
-            }
-            // A store that has stopped will never reach the ticket, and this is the clearer answer.
-            Err(error) if error.kind() == ErrorKind::ReadOnly => Step::Done(Err(error), Ticket::default()),
-            Err(error) => Step::Done(Err(error), reader.ticket),
-        }
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
     }
 }
 

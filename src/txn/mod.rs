@@ -5,13 +5,18 @@ mod assertions;
 mod clock_steps;
 mod counters;
 mod engine;
+mod execution;
+mod fences;
+mod fingerprint;
 pub mod locks;
 mod operations;
 mod overlay;
 mod plan;
+mod queue;
 mod sweeper;
 mod tokens;
 mod upkeep;
+mod waiting;
 
 #[cfg(any(test, fuzzing, feature = "server"))]
 pub use engine::{Attempt, Step};

@@ -1,16 +1,18 @@
 //! What each operation does to the overlay, and what it puts in the reply.
 
-use super::assertions;
 use super::overlay::{Body, Overlay, Write};
 use super::plan::Plan;
+use super::queue::Queue;
+use super::{assertions, fences};
 use crate::model::limits::SCAN_PAGE_BYTES;
 use crate::model::units::Size;
 use crate::model::{
-    Error, ErrorKind, Expiry, KeyOp, Op, Quoted, RangeOp, Reply, Request, Result, ValueRef, text_of,
+    Error, ErrorKind, Expiry, KeyOp, Op, Quoted, RangeOp, Reply, Request, Result, Revision, ValueRef, text_of,
 };
-use crate::storage::{Entry, Kind, Reader, Span};
+use crate::storage::{Entry, Kind, Reader, Span, Storage};
 
 pub struct Run<'r, 's, 'a> {
+    pub storage: &'r Storage,
     pub reader: &'r mut Reader<'s>,
     pub overlay: Overlay<'a>,
     pub reply: &'r mut Reply,
@@ -26,7 +28,7 @@ pub struct ReplyLimit {
 impl ReplyLimit {
     /// Makes sure that `more` bytes fit in the reply, before they are read.
     #[inline]
-    fn admit(&mut self, reply: &Reply, more: usize) -> Result<()> {
+    pub fn admit(&mut self, reply: &Reply, more: usize) -> Result<()> {
         self.passed = reply.size() + more > self.bytes;
         if self.passed {
             let limit = Size(self.bytes as u64);
@@ -35,6 +37,13 @@ impl ReplyLimit {
             )));
         }
         Ok(())
+    }
+
+    /// The size of reply at which a list of records or jobs stops. Half the limit is left for the
+    /// operations to come.
+    #[inline]
+    pub fn page_bytes(&self) -> usize {
+        SCAN_PAGE_BYTES.min(self.bytes / 2)
     }
 }
 
@@ -48,12 +57,26 @@ impl<'a> Run<'_, '_, 'a> {
                 Op::Range(range, op) => {
                     self.on_range(Span::of_user(request.ranges[range].start, request.ranges[range].end), op)
                 }
+                Op::Lock(key, op) => fences::run(self, plan, key, op),
+                Op::Queue(range, op) => {
+                    Queue::open(self, request.ranges[range].start).and_then(|mut queue| queue.apply(op))
+                }
             };
             outcome
                 .and_then(|()| self.reply_limit.admit(self.reply, 0))
                 .map_err(|error| error.at_op(index))?;
         }
         Ok(())
+    }
+
+    /// No more than the revision that it will get, and above any that its keys have had.
+    pub fn next_revision(&self) -> Revision {
+        Revision(self.storage.last_revision().0 + 1)
+    }
+
+    /// Whether a record is from before a rollback or a restore, which end every lease.
+    pub fn is_from_another_history(&self, entry: &Entry<'_>) -> bool {
+        entry.revision <= self.reader.floor
     }
 
     #[inline]
@@ -128,8 +151,7 @@ impl<'a> Run<'_, '_, 'a> {
 
     fn scan(&mut self, span: Span<'_>, limit: u32, reverse: bool, keys_only: bool) -> Result<()> {
         let (reply, reply_limit) = (&mut *self.reply, &mut self.reply_limit);
-        // Half the limit is left for the operations to come.
-        let page_bytes = SCAN_PAGE_BYTES.min(reply_limit.bytes / 2);
+        let page_bytes = reply_limit.page_bytes();
         let mut rows = 0;
         self.overlay.scan(
             self.reader,
@@ -161,7 +183,7 @@ impl<'a> Run<'_, '_, 'a> {
     }
 
     #[inline]
-    fn deadline(&self, expiry: Expiry) -> Result<u64> {
+    pub fn deadline(&self, expiry: Expiry) -> Result<u64> {
         match expiry {
             Expiry::Never | Expiry::Keep => Ok(0),
             Expiry::AtUnixMs(deadline) => Ok(self.reader.clock_offset().to_store(deadline)),

@@ -1,6 +1,8 @@
 //! A transaction's own changes, laid over the store until it commits. Each operation sees those before it.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Included};
 
 use smallvec::SmallVec;
 
@@ -35,6 +37,10 @@ impl<'a> Write<'a> {
             ValueRef::Int(number) => (Kind::Int, Body::Int(number.to_le_bytes())),
         };
         Self { kind, deadline, flags, body }
+    }
+
+    pub fn of_text(text: String, deadline: u64) -> Self {
+        Self { kind: Kind::String, deadline, flags: 0, body: Body::Bytes(text.into_bytes().into()) }
     }
 
     #[inline]
@@ -77,6 +83,8 @@ pub struct Overlay<'a> {
     /// The transaction's keys in key order, and what it has written to each.
     keys: &'a [KeyUse<'a>],
     writes: SmallVec<[Option<Write<'a>>; 2]>,
+    /// What it has written to keys that it has locked only as part of a range.
+    undeclared: BTreeMap<Vec<u8>, Write<'a>>,
     /// A write that stands is later than any of these that covers it.
     deleted: SpanMap<()>,
     bytes: usize,
@@ -86,7 +94,8 @@ pub struct Overlay<'a> {
 impl<'a> Overlay<'a> {
     #[inline]
     pub fn new(keys: &'a [KeyUse<'a>], max_bytes: usize) -> Self {
-        Self { keys, writes: SmallVec::new(), deleted: SpanMap::default(), bytes: 0, max_bytes }
+        let (writes, undeclared, deleted) = Default::default();
+        Self { keys, writes, undeclared, deleted, bytes: 0, max_bytes }
     }
 
     #[inline]
@@ -96,8 +105,21 @@ impl<'a> Overlay<'a> {
 
     #[inline]
     pub fn get(&self, reader: &mut Reader<'_>, slot: usize) -> Result<Seen<'_>> {
-        let key = self.key(slot);
-        Ok(match self.own(slot) {
+        self.see(reader, self.key(slot), self.own(slot))
+    }
+
+    /// As `get`, for any key in a locked range.
+    pub fn get_by_key(&self, reader: &mut Reader<'_>, key: &[u8]) -> Result<Seen<'_>> {
+        let own = match self.slot_of(key) {
+            Some(slot) => self.own(slot),
+            None => self.undeclared.get_key_value(key).map(|(key, write)| write.entry(key)),
+        };
+        self.see(reader, key, own)
+    }
+
+    #[inline]
+    fn see<'e>(&self, reader: &mut Reader<'_>, key: &[u8], own: Option<Entry<'e>>) -> Result<Seen<'e>> {
+        Ok(match own {
             Some(entry) if entry.kind.is_deletion() => Seen::Tombstone,
             Some(entry) if reader.has_expired(&entry) => Seen::Absent,
             Some(entry) => Seen::Own(entry),
@@ -118,6 +140,22 @@ impl<'a> Overlay<'a> {
         self.bytes += write.entry(self.key(slot)).size();
         self.bytes -= self.own(slot).map_or(0, |earlier| earlier.size());
         self.writes[slot] = Some(write);
+        self.check_size()
+    }
+
+    /// As `put`, for any key in a range that is locked for writing.
+    pub fn put_by_key(&mut self, key: Vec<u8>, write: Write<'a>) -> Result<()> {
+        if let Some(slot) = self.slot_of(&key) {
+            return self.put(slot, write);
+        }
+        self.bytes += write.entry(&key).size();
+        self.bytes -= self.undeclared.get(&key).map_or(0, |earlier| earlier.entry(&key).size());
+        self.undeclared.insert(key, write);
+        self.check_size()
+    }
+
+    #[inline]
+    fn check_size(&self) -> Result<()> {
         if self.bytes > self.max_bytes {
             let limit = Size(self.max_bytes as u64);
             return Err(Error::too_large(format!(
@@ -132,6 +170,12 @@ impl<'a> Overlay<'a> {
             self.bytes -= self.own(slot).map_or(0, |earlier| earlier.size());
             self.writes[slot] = None;
         }
+        let covered: Vec<_> =
+            self.undeclared_in(span).map(|entry| (entry.key.to_vec(), entry.size())).collect();
+        for (key, size) in covered {
+            self.bytes -= size;
+            self.undeclared.remove(&key);
+        }
         self.deleted.insert(span, ());
     }
 
@@ -144,6 +188,10 @@ impl<'a> Overlay<'a> {
         mut visit: impl FnMut(&Reader<'_>, Entry<'_>) -> Result<bool>,
     ) -> Result<()> {
         let mut own: Vec<_> = self.slots_in(span).filter_map(|slot| self.own(slot)).collect();
+        if !self.undeclared.is_empty() {
+            own.extend(self.undeclared_in(span));
+            own.sort_by_key(|entry| entry.key);
+        }
         if own.is_empty() && self.deleted.is_empty() {
             return reader.scan(span, reverse, visit).map(drop);
         }
@@ -159,19 +207,33 @@ impl<'a> Overlay<'a> {
     /// What to commit: the deleted ranges, and then the keys.
     #[inline]
     pub fn entries(&self) -> SmallVec<[Entry<'_>; 3]> {
-        let mut entries = SmallVec::new();
+        let mut entries = SmallVec::<[Entry<'_>; 3]>::new();
         if !self.deleted.is_empty() {
             let ranges = self.deleted.overlapping(Span::USER);
             entries.extend(ranges.map(|(span, ())| Entry::new(span.start, Kind::RangeDeleted, span.end)));
         }
-        entries.reserve(self.writes.len());
+        let first_key = entries.len();
+        entries.reserve(self.writes.len() + self.undeclared.len());
         (0..self.writes.len()).filter_map(|slot| self.own(slot)).for_each(|entry| entries.push(entry));
+        if !self.undeclared.is_empty() {
+            entries.extend(self.undeclared_in(Span::USER));
+            entries[first_key..].sort_by_key(|entry| entry.key);
+        }
         entries
     }
 
     #[inline]
     fn own(&self, slot: usize) -> Option<Entry<'_>> {
         Some(self.writes.get(slot)?.as_ref()?.entry(self.key(slot)))
+    }
+
+    fn slot_of(&self, key: &[u8]) -> Option<usize> {
+        self.keys.binary_search_by_key(&key, |entry| entry.key).ok()
+    }
+
+    fn undeclared_in<'e>(&'e self, span: Span<'_>) -> impl Iterator<Item = Entry<'e>> {
+        let bounds = (Included(span.start), Excluded(span.end.max(span.start)));
+        self.undeclared.range::<[u8], _>(bounds).map(|(key, write)| write.entry(key))
     }
 
     fn slots_in(&self, span: Span<'_>) -> std::ops::Range<usize> {

@@ -185,7 +185,7 @@ table!(Info: InfoResponse, InfoResponseArgs {
     cache_hit_rate,
     active_transactions, commits, aborts, commits_per_second, aborts_per_second, groups, mean_group_size,
     largest_group_size, checkpoints, checkpoint_running, log_bytes_written, checkpoint_bytes_written, sweeps,
-    swept_keys, connections, open_views, oldest_view_ms
+    swept_keys, connections, open_views, oldest_view_ms, waiting_transactions
 });
 table!(Feature: Feature, FeatureArgs { name, need });
 table!(Region: Region, RegionArgs { name, offset, length });

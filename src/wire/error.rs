@@ -12,7 +12,7 @@ macro_rules! codes {
 const CODES: &[(ErrorKind, fb::ErrorCode)] = codes! {
     Internal, BadFrame, Unsupported, BadRequest, UnknownId, NotWritable, InvalidKey, AssertFailed, WrongType,
     Overflow, TooLarge, Full, Corrupt, Io, ReadOnly, Unauthorized, Busy, NoSuchSnapshot, HistoryGone,
-    AlreadyExists
+    AlreadyExists, LeaseLost
 };
 
 pub fn build(builder: &mut Builder, error: &Error) -> Body {

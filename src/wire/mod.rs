@@ -9,6 +9,7 @@
 mod admin;
 mod error;
 mod frame;
+mod queue;
 mod record;
 mod request;
 mod response;

@@ -9,8 +9,9 @@ use crate::model::limits::{MAX_KEYS, MAX_OPS, MAX_RANGES};
 use crate::model::units::Size;
 use crate::model::{AdminRequest, Error, ErrorKind, KeyRange, Request, Result, Revision};
 
-/// The message, its body, the entries, and an operation, an action and a value for each operation.
-const MAX_TABLES: usize = 2 + MAX_KEYS + MAX_RANGES + 3 * MAX_OPS;
+/// The message, a wait, the transaction, the entries, and an operation, an action and a value for each
+/// operation.
+const MAX_TABLES: usize = 3 + MAX_KEYS + MAX_RANGES + 3 * MAX_OPS;
 
 /// At least what a table adds to its content, in a frame or in the verifier's count.
 const TABLE_OVERHEAD: usize = 64;
@@ -46,7 +47,7 @@ impl Encoder {
         view: u64,
         frame_limit: usize,
     ) -> Result<()> {
-        let tables = 2 + request.keys.len() + request.ranges.len() + 3 * request.ops.len();
+        let tables = 3 + request.keys.len() + request.ranges.len() + 3 * request.ops.len();
         if tables > MAX_TABLES {
             return Err(Error::too_large(format!(
                 "a transaction may have {MAX_KEYS} keys, {MAX_RANGES} ranges and {MAX_OPS} operations; split it"
@@ -110,10 +111,17 @@ pub fn decode_request(frame: &[u8], frame_limit: usize) -> (u64, Result<Call<'_>
             Some(txn) => {
                 (message.id(), txn_request::read(txn).map(|request| Call::Txn { request, view: txn.view() }))
             }
-            None => (message.id(), read_command(message).map(Call::Command)),
+            None => (message.id(), read_other(message)),
         },
         Err(error) if error.kind() == ErrorKind::TooLarge => (frame::id_of(frame).unwrap_or(0), Err(error)),
         Err(error) => (0, Err(error)),
+    }
+}
+
+fn read_other(message: fb::Message<'_>) -> Result<Call<'_>> {
+    match message.body_as_wait_request() {
+        Some(wait) => Ok(Call::Txn { request: txn_request::read_waiting(wait)?, view: wait.txn().view() }),
+        None => read_command(message).map(Call::Command),
     }
 }
 

@@ -35,14 +35,33 @@ fn every_op() -> Request<'static> {
         RangeOp::Del,
         RangeOp::Assert { count: 1, revision: Revision(2) },
     ];
+    let on_lock = [LockOp::Acquire { counter: 0, ttl_ms: 1 }, LockOp::AssertHeld { fence: 2 }];
+    let settlements = [
+        Settlement::Check,
+        Settlement::Extend { lease_ms: 1 },
+        Settlement::Release { delay_ms: 2 },
+        Settlement::Done,
+    ];
+    let on_queue = [
+        QueueOp::Enqueue { value: ValueRef::String("job"), delay_ms: 1, max_attempts: 2 },
+        QueueOp::Take { limit: 3, lease_ms: 4, max_attempts: 5 },
+        QueueOp::Retry { job: 6 },
+        QueueOp::Discard { job: 7 },
+        QueueOp::List { after: 8, state: Some(JobState::Ready) },
+        QueueOp::List { after: 0, state: None },
+    ];
+    let on_queue =
+        on_queue.into_iter().chain(settlements.map(|action| QueueOp::Settle { job: 3, lease: 4, action }));
+    let on_leases = on_queue.map(|op| Op::Queue(0, op)).chain(on_lock.map(|op| Op::Lock(1, op)));
     let on_key = on_key.into_iter().chain(assertions.map(KeyOp::Assert)).map(|op| Op::Key(1, op));
     Request {
         keys: [KeyUse { key: b"a", mode: Mode::Read }, KeyUse { key: b"b", mode: Mode::Write }].into(),
         ranges: vec![RangeUse { start: b"", end: b"z", mode: Mode::Write }],
-        ops: on_key.chain(on_range.map(|op| Op::Range(0, op))).collect(),
+        ops: on_key.chain(on_range.map(|op| Op::Range(0, op))).chain(on_leases).collect(),
         durability: Durability::Buffered,
         snapshot: Some("monday"),
         token: Some(Token { scope: b"", bytes: b"token", sequence: 8, resent: true }),
+        wait: None,
     }
 }
 
@@ -83,10 +102,14 @@ fn set_of(builder: &mut Builder, value: &[u8], args: fb::SetArgs) -> fb::OpArgs 
 
 #[test]
 fn a_transaction_arrives_as_it_was_sent() {
-    let sent = every_op();
-    let frame = encoded(&sent);
-    let (42, Ok(Call::Txn { request, view: 5 })) = decode_request(&frame, LIMIT) else { panic!("refused") };
-    assert_eq!(format!("{request:?}"), format!("{sent:?}"));
+    let wait = Wait { limit: Duration::from_secs(1), waited: Duration::from_millis(2), more: true };
+    for sent in [every_op(), Request { wait: Some(wait), ..every_op() }] {
+        let frame = encoded(&sent);
+        let (42, Ok(Call::Txn { request, view: 5 })) = decode_request(&frame, LIMIT) else {
+            panic!("refused")
+        };
+        assert_eq!(format!("{request:?}"), format!("{sent:?}"));
+    }
 }
 
 #[test]

@@ -1,24 +1,26 @@
 //! A transaction on its way to the server. Reading one borrows its keys and values from the frame.
 
+use std::time::Duration;
+
 use flatbuffers::{UnionWIPOffset, WIPOffset};
 use smallvec::SmallVec;
 
-use super::fb;
 use super::frame::{Body, Builder, build_bytes, bytes_of, member, unsupported};
 use super::record::{build_value, read_value};
+use super::{fb, queue};
 use crate::model::{
-    Assertion, Durability, Error, ErrorKind, Expiry, KeyOp, KeyUse, Mode, Op, RangeOp, RangeUse, Request,
-    Result, Revision, Token, ValueRef, ValueType,
+    Assertion, Durability, Error, ErrorKind, Expiry, KeyOp, KeyUse, Mode, Op, QueueOp, RangeOp, RangeUse,
+    Request, Result, Revision, Token, ValueRef, ValueType, Wait,
 };
 
-type Action = (fb::Action, WIPOffset<UnionWIPOffset>);
+pub type Action = (fb::Action, WIPOffset<UnionWIPOffset>);
 
 /// The bytes of a request's keys, bounds, values and names.
 pub fn content_bytes(request: &Request<'_>) -> usize {
     let keys = request.keys.iter().map(|entry| entry.key.len());
     let bounds = request.ranges.iter().map(|entry| entry.start.len() + entry.end.len());
     let values = request.ops.iter().map(|op| match op {
-        Op::Key(_, KeyOp::Set { value, .. }) => value.len(),
+        Op::Key(_, KeyOp::Set { value, .. }) | Op::Queue(_, QueueOp::Enqueue { value, .. }) => value.len(),
         _ => 0,
     });
     let names = request.snapshot.map_or(0, str::len) + request.token.map_or(0, |token| token.bytes.len());
@@ -45,28 +47,34 @@ pub fn build(builder: &mut Builder, request: &Request<'_>, view: u64) -> Body {
             let (action_type, action) = match *op {
                 Op::Key(key, op) => build_key_op(builder, key as u32, op),
                 Op::Range(range, op) => build_range_op(builder, range as u32, op),
+                Op::Lock(key, op) => queue::build_lock_op(builder, key as u32, op),
+                Op::Queue(range, op) => queue::build_queue_op(builder, range as u32, op),
             };
             fb::Op::create(builder, &fb::OpArgs { action_type, action: Some(action) })
         })
         .collect();
-    member!(
-        builder,
-        Body::TxnRequest,
-        TxnRequestArgs {
-            keys: (!keys.is_empty()).then(|| builder.create_vector(&keys)),
-            ranges: (!ranges.is_empty()).then(|| builder.create_vector(&ranges)),
-            ops: Some(builder.create_vector(&ops)),
-            durability: match request.durability {
-                Durability::Durable => fb::Durability::Durable,
-                Durability::Buffered => fb::Durability::Buffered,
-            },
-            snapshot: request.snapshot.map(|name| builder.create_string(name)),
-            token: request.token.map(|token| build_bytes(builder, token.bytes)),
-            sequence: request.token.map_or(0, |token| token.sequence),
-            resent: request.token.is_some_and(|token| token.resent),
-            view,
-        }
-    )
+    let args = fb::TxnRequestArgs {
+        keys: (!keys.is_empty()).then(|| builder.create_vector(&keys)),
+        ranges: (!ranges.is_empty()).then(|| builder.create_vector(&ranges)),
+        ops: Some(builder.create_vector(&ops)),
+        durability: match request.durability {
+            Durability::Durable => fb::Durability::Durable,
+            Durability::Buffered => fb::Durability::Buffered,
+        },
+        snapshot: request.snapshot.map(|name| builder.create_string(name)),
+        token: request.token.map(|token| build_bytes(builder, token.bytes)),
+        sequence: request.token.map_or(0, |token| token.sequence),
+        resent: request.token.is_some_and(|token| token.resent),
+        view,
+    };
+    let txn = fb::TxnRequest::create(builder, &args);
+    let Some(Wait { limit, waited, more }) = request.wait else {
+        return (fb::Body::TxnRequest, txn.as_union_value());
+    };
+    // Rounded up, so that no wait ends early.
+    let [wait_ms, waited_ms] =
+        [limit, waited].map(|time| u64::try_from(time.as_nanos().div_ceil(1_000_000)).unwrap_or(u64::MAX));
+    member!(builder, Body::WaitRequest, WaitRequestArgs { txn: Some(txn), wait_ms, waited_ms, more })
 }
 
 fn build_key_op(builder: &mut Builder, key: u32, op: KeyOp<ValueRef<'_>>) -> Action {
@@ -176,6 +184,11 @@ pub fn read(table: fb::TxnRequest<'_>) -> Result<Request<'_>> {
     Ok(request)
 }
 
+pub fn read_waiting(table: fb::WaitRequest<'_>) -> Result<Request<'_>> {
+    let [limit, waited] = [table.wait_ms(), table.waited_ms()].map(Duration::from_millis);
+    Ok(Request { wait: Some(Wait { limit, waited, more: table.more() }), ..read(table.txn())? })
+}
+
 #[inline]
 fn read_mode(mode: fb::Mode) -> Result<Mode> {
     match mode {
@@ -226,7 +239,7 @@ fn read_op<'a>(op: fb::Op<'a>, keys: &Ids, ranges: &Ids) -> Result<Op<ValueRef<'
             on_range(op.range(), RangeOp::Assert { count: op.count(), revision: Revision(op.revision()) })
         }),
         fb::Action::NONE => None,
-        other => Some(Err(unsupported("action", other.0))),
+        _ => queue::read_op(op, keys, ranges),
     }
     .unwrap_or_else(|| Err(Error::bad_request("an operation has no action")))
 }
@@ -256,7 +269,7 @@ fn read_type(expected: fb::ValueType) -> Result<ValueType> {
 }
 
 /// Turns the ids that a client chose into indices.
-struct Ids {
+pub struct Ids {
     of: &'static str,
     /// Each id with its index; in order of id once sealed.
     entries: SmallVec<[(u32, u32); 8]>,
@@ -283,7 +296,7 @@ impl Ids {
     }
 
     #[inline]
-    fn index(&self, id: u32) -> Result<usize> {
+    pub fn index(&self, id: u32) -> Result<usize> {
         match self.entries.binary_search_by_key(&id, |&(id, _)| id) {
             Ok(found) => Ok(self.entries[found].1 as usize),
             Err(_) => Err(Error::new(

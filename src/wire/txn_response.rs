@@ -1,10 +1,13 @@
 //! A transaction's results on their way to the client.
 
+use std::time::Duration;
+
 use flatbuffers::WIPOffset;
 use smallvec::SmallVec;
 
 use super::fb;
 use super::frame::{Body, Builder, bytes_of, member};
+use super::queue::{build_counts, build_job, read_counts, read_job};
 use super::record::{build_record, read_key, read_record, read_whole_record};
 use crate::model::{Reply, Result, Revision};
 
@@ -18,7 +21,7 @@ pub fn build(builder: &mut Builder, reply: &Reply) -> Body {
             revision: reply.revision.0,
             results: Some(builder.create_vector(&results)),
             replayed: reply.replayed,
-            ..Default::default()
+            waited_ms: reply.waited.as_millis() as u64,
         }
     )
 }
@@ -26,6 +29,7 @@ pub fn build(builder: &mut Builder, reply: &Reply) -> Body {
 #[inline]
 fn build_result(builder: &mut Builder, reply: &Reply, op: usize) -> WIPOffset<fb::OpResult<'static>> {
     let rows: Vec<_> = reply.rows(op).map(|row| build_record(builder, Some(row.key), row.record)).collect();
+    let jobs: Vec<_> = reply.jobs(op).map(|job| build_job(builder, job)).collect();
     let args = fb::OpResultArgs {
         record: reply
             .record(op)
@@ -34,7 +38,8 @@ fn build_result(builder: &mut Builder, reply: &Reply, op: usize) -> WIPOffset<fb
         sum: reply.sum(op),
         records: (!rows.is_empty()).then(|| builder.create_vector(&rows)),
         more: reply.more(op),
-        ..Default::default()
+        jobs: (!jobs.is_empty()).then(|| builder.create_vector(&jobs)),
+        counts: reply.job_counts(op).map(|counts| build_counts(builder, counts)),
     };
     fb::OpResult::create(builder, &args)
 }
@@ -43,6 +48,7 @@ pub fn read(table: fb::TxnResponse<'_>, reply: &mut Reply) -> Result<()> {
     reply.clear();
     reply.revision = Revision(table.revision());
     reply.replayed = table.replayed();
+    reply.waited = Duration::from_millis(table.waited_ms());
     for result in table.results().into_iter().flatten() {
         reply.begin_result();
         reply.set_count(result.count());
@@ -53,6 +59,12 @@ pub fn read(table: fb::TxnResponse<'_>, reply: &mut Reply) -> Result<()> {
         }
         for row in result.records().into_iter().flatten() {
             reply.push_row(read_key(bytes_of(row.key()))?, read_record(row)?);
+        }
+        for job in result.jobs().into_iter().flatten() {
+            reply.push_job(read_job(job)?);
+        }
+        if let Some(counts) = result.counts() {
+            reply.set_job_counts(read_counts(counts));
         }
     }
     Ok(())

@@ -88,6 +88,8 @@ pub enum Pause {
     Engine,
     /// It waits for a background task, for memory or for changes to watch, and will be called back.
     Callback,
+    /// Its transaction waits for an assertion to hold, and will be called back or has its alarm.
+    Parked,
     /// It will run no more.
     Closing,
 }

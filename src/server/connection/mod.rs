@@ -116,10 +116,15 @@ impl Connection {
     }
 
     #[inline]
+    pub fn alarm(&self) -> Option<Instant> {
+        self.session.transactions.alarm()
+    }
+
+    #[inline]
     fn has_deadline(&self) -> bool {
         self.phase != Phase::Serving
             || self.is_stranger()
-            || !self.inbox.bytes().is_empty()
+            || !self.inbox.bytes().is_empty() && self.alarm().is_none()
             || self.outbox.claim().is_some()
     }
 
@@ -173,6 +178,9 @@ impl Connection {
         }
         let pause =
             if self.phase == Phase::Serving { self.run_requests(cx, scratch)? } else { Pause::Closing };
+        if matches!(pause, Pause::Output | Pause::Callback) {
+            self.session.transactions.step_aside();
+        }
         if pause == Pause::Input && cx.gathers_replies && self.outbox.has_small_reply() {
             return Ok(Next::Reply);
         }
@@ -195,12 +203,13 @@ impl Connection {
 
     #[inline]
     fn run_requests(&mut self, cx: &mut Context, scratch: &mut [u8]) -> io::Result<Pause> {
+        if self.cancel_wait(cx) {
+            return Ok(Pause::Closing);
+        }
         let may_read = cx.stopping.is_none_or(|since| cx.now - since < LAST_READS);
         let mut intake = Intake { session: &mut self.session, outbox: &mut self.outbox, cx, spent: 0 };
         let last_word = match intake.run(&mut self.stream, &mut self.inbox, scratch, may_read) {
-            Ok(Pause::Input) if cx.stopping.is_some() => {
-                Some((0, Error::new(ErrorKind::Busy, "the server is shutting down; try again later")))
-            }
+            Ok(Pause::Input) if cx.stopping.is_some() => Some((0, shutting_down())),
             Ok(Pause::Input) if self.session.grant.is_none() && self.is_overdue(cx) => {
                 let message =
                     format!("no access token came within {:?} (auth_timeout)", cx.policy.auth_timeout);
@@ -209,7 +218,7 @@ impl Connection {
             Ok(Pause::Input) => {
                 return Ok(self.session.advance_watch(&mut self.outbox, cx).unwrap_or(Pause::Input));
             }
-            Ok(pause) => return Ok(pause),
+            Ok(pause) => return Ok(if self.cancel_wait(cx) { Pause::Closing } else { pause }),
             Err(End::Finished) => None,
             Err(End::Refused(id, error)) => Some((id, error)),
             Err(End::Foreign(answer)) => {
@@ -220,6 +229,24 @@ impl Connection {
         };
         self.stop_serving(last_word, cx);
         Ok(Pause::Closing)
+    }
+
+    /// Ends the connection if it has a wait that the client has left, or the server will not see out.
+    /// Gives whether it did.
+    #[inline]
+    fn cancel_wait(&mut self, cx: &mut Context) -> bool {
+        if !self.session.transactions.is_waiting() {
+            return false;
+        }
+        let cause = match cx.stopping {
+            Some(_) => shutting_down(),
+            None if self.stream.has_hung_up() => {
+                Error::new(ErrorKind::Busy, "the client has closed its side, which cancels a wait")
+            }
+            None => return false,
+        };
+        self.stop_serving(Some((0, cause)), cx);
+        true
     }
 
     fn stop_serving(&mut self, last_word: Option<(u64, Error)>, cx: &mut Context) {
@@ -285,4 +312,8 @@ impl Connection {
         cx.recharge(&mut self.charged, total);
         cx.shared.budget.recount_unclaimed(&mut self.unclaimed, unclaimed);
     }
+}
+
+fn shutting_down() -> Error {
+    Error::new(ErrorKind::Busy, "the server is shutting down; try again later")
 }

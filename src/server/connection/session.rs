@@ -17,7 +17,7 @@ use crate::wire::{self, Answer, Call, Command, Welcome};
 pub struct Session {
     /// `None` until the client has shown an access token.
     pub grant: Option<Arc<Grant>>,
-    transactions: Transactions,
+    pub transactions: Transactions,
     /// With the id of its request.
     task: Option<(u64, Promise)>,
     watcher: Option<Box<Watcher>>,
@@ -69,7 +69,7 @@ impl Session {
                     if let Some(token) = &mut request.token {
                         token.scope = grant.scope();
                     }
-                    self.transactions.run(id, &request, view, outbox, cx)
+                    self.transactions.run(id, &request, view, frame.len(), outbox, cx)
                 })
             }
             Ok(Call::Command(command)) => self.run_command(id, command, outbox, cx).map(|()| None),

@@ -1,8 +1,12 @@
 //! Hands a connection's transactions to the engine, and keeps the views that they can read from.
 
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
 use super::context::{Context, Pause};
 use super::outbox::Outbox;
 use crate::model::{Error, ErrorKind, Reply, Request, Result};
+use crate::server::budget::ParkedFrame;
 use crate::txn::{Attempt, Step, View};
 
 const MAX_VIEWS: usize = 64;
@@ -10,9 +14,15 @@ const MAX_VIEWS: usize = 64;
 /// A worker's reusable reply is let go once it may have held more than this.
 const KEPT_REPLY_BYTES: usize = 512 << 10;
 
+/// Keeps an alarm within what an `Instant` can tell.
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+
 struct Running {
     attempt: Attempt,
     needs_claim: bool,
+    /// From when it is first parked.
+    frame: Option<ParkedFrame>,
+    alarm: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -31,12 +41,18 @@ impl Transactions {
         id: u64,
         request: &Request<'_>,
         view: u64,
+        frame_bytes: usize,
         outbox: &mut Outbox,
         cx: &mut Context,
     ) -> Result<Option<Pause>> {
         let mut txn = match self.postponed.take() {
-            Some(postponed) => *postponed,
-            None => Running { attempt: self.first_attempt(request, view, cx)?, needs_claim: false },
+            Some(postponed) => Running { alarm: None, ..*postponed },
+            None => Running {
+                attempt: self.first_attempt(request, view, cx)?,
+                needs_claim: false,
+                frame: None,
+                alarm: None,
+            },
         };
         let pause = loop {
             if txn.needs_claim
@@ -46,6 +62,15 @@ impl Transactions {
             }
             match cx.engine.attempt(request, &mut txn.attempt, &mut cx.reply) {
                 Step::Blocked => break Pause::Engine,
+                Step::Parked(sleep) => {
+                    outbox.settle_reservation(cx);
+                    (txn.attempt.reply_limit, txn.needs_claim) = (cx.room.reply, false);
+                    if txn.frame.is_none() {
+                        txn.frame = Some(cx.shared.budget.park(frame_bytes)?);
+                    }
+                    txn.alarm = Some(Instant::now() + sleep.min(LONGEST_SLEEP));
+                    break Pause::Parked;
+                }
                 Step::ReplyTooLarge => {
                     txn.attempt.reply_limit = cx.shared.budget.next_reply_limit(txn.attempt.reply_limit);
                     txn.needs_claim = true;
@@ -68,6 +93,7 @@ impl Transactions {
     #[inline]
     fn first_attempt(&self, request: &Request<'_>, view: u64, cx: &Context) -> Result<Attempt> {
         let mut attempt = Attempt::new(cx.room.reply);
+        attempt.waiter = cx.engine.waiter(request, || Arc::new(cx.callback()).into());
         if view != 0 {
             if request.snapshot.is_some() {
                 return Err(Error::bad_request(
@@ -77,6 +103,26 @@ impl Transactions {
             attempt.view = Some(self.views[self.find_view(view)?].1.clone());
         }
         Ok(attempt)
+    }
+
+    /// Whether the first request has been parked, and is not answered yet.
+    #[inline]
+    pub fn is_waiting(&self) -> bool {
+        self.postponed.as_ref().is_some_and(|txn| txn.frame.is_some())
+    }
+
+    /// When a parked transaction needs a turn, unless it is called back sooner.
+    #[inline]
+    pub fn alarm(&self) -> Option<Instant> {
+        self.postponed.as_ref()?.alarm
+    }
+
+    /// For a connection that cannot run anything now, so that it holds up no other waiter.
+    pub fn step_aside(&mut self) {
+        if let Some(txn) = &mut self.postponed {
+            txn.alarm = None;
+            txn.attempt.waiter.iter_mut().for_each(|waiter| waiter.step_aside());
+        }
     }
 
     pub fn check_room_for_view(&self) -> Result<()> {

@@ -148,6 +148,11 @@ impl Stream {
         self.io.readable || self.tls_has_more
     }
 
+    /// Whether the peer will send no more, though what it sent may be unread.
+    pub fn has_hung_up(&self) -> bool {
+        self.io.hung_up
+    }
+
     pub fn is_full(&self) -> bool {
         !self.io.writable
     }

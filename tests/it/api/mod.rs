@@ -3,18 +3,28 @@
 mod connecting;
 mod forks;
 mod histories;
+mod locks;
 mod operations;
+mod queues;
 mod retries;
 mod scans;
 mod snapshots;
 mod transact;
+mod waiting;
 mod watching;
 
-use jube::{Client, ClientOptions, ErrorKind, Txn};
+use std::time::Duration;
+
+use jube::{Client, ClientOptions, Db, ErrorKind, Txn};
 
 use crate::support::both::on_both;
 use crate::support::proxy::{Mishap, Proxy};
 use crate::support::server::{Server, eventually};
+
+const NOW: Duration = Duration::ZERO;
+const MOMENT: Duration = Duration::from_millis(30);
+/// Longer than any test.
+const HOUR: Duration = Duration::from_secs(3600);
 
 /// The kind of error, if it is one.
 fn kind<T>(result: jube::Result<T>) -> Option<ErrorKind> {
@@ -31,6 +41,11 @@ fn for_each<T>(items: impl IntoIterator<Item = T>, add: impl Fn(&mut Txn, T) -> 
 #[track_caller]
 fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(what, || holds().then_some(()));
+}
+
+#[track_caller]
+fn await_waiters(db: &Db, count: u64) {
+    wait_until("the waiters", || db.info().unwrap().waiting_transactions == count);
 }
 
 /// A client behind a proxy, and another that reaches the same server directly.

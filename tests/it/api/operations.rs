@@ -168,3 +168,22 @@ fn a_token_commits_once_across_a_restart() {
         assert_eq!(db.scan(..).keys().collect::<Vec<_>>(), [Ok("n".to_owned())]);
     });
 }
+
+#[test]
+fn an_expiry_in_seconds_is_refused_and_an_earlier_one_is_past() {
+    on_both(|db| {
+        let set = |time| db.set_with("key", "new", SetOptions::new().expires_at_ms(time));
+        db.set("key", "old").unwrap();
+        for time in [1_000_000_000, 1_800_000_000, 99_999_999_999] {
+            let error = set(time).unwrap_err();
+            assert!(
+                error.kind() == ErrorKind::BadRequest && error.to_string().contains("seconds"),
+                "{error}"
+            );
+        }
+        assert_eq!(db.get("key"), Ok(Some("old".into())));
+        for time in [1, 999_999_999, 100_000_000_000] {
+            assert_eq!(set(time).and_then(|_| db.get("key")), Ok(None));
+        }
+    });
+}

@@ -6,5 +6,6 @@ mod lifecycle;
 mod operations;
 mod protocol;
 mod surroundings;
+mod waiting;
 mod watch;
 mod writer;

@@ -45,12 +45,31 @@ fn txn(
     action: impl FnOnce(&mut Builder) -> Member,
 ) -> Vec<u8> {
     message(id, wire::Body::TxnRequest, |builder| {
-        let (key, action) = (Some(builder.create_vector(key)), Some(action(builder)));
-        let key = wire::KeyEntry::create(builder, &wire::KeyEntryArgs { id: 0, mode: wire::Mode::RW, key });
-        let op = wire::Op::create(builder, &wire::OpArgs { action_type, action });
-        let (keys, ops) = (Some(builder.create_vector(&[key])), Some(builder.create_vector(&[op])));
-        wire::TxnRequest::create(builder, &wire::TxnRequestArgs { keys, ops, ..Default::default() })
-            .as_union_value()
+        txn_table(builder, key, action_type, action).as_union_value()
+    })
+}
+
+fn txn_table(
+    builder: &mut Builder,
+    key: &[u8],
+    action_type: wire::Action,
+    action: impl FnOnce(&mut Builder) -> Member,
+) -> WIPOffset<wire::TxnRequest<'static>> {
+    let (key, action) = (Some(builder.create_vector(key)), Some(action(builder)));
+    let key = wire::KeyEntry::create(builder, &wire::KeyEntryArgs { id: 0, mode: wire::Mode::RW, key });
+    let op = wire::Op::create(builder, &wire::OpArgs { action_type, action });
+    let (keys, ops) = (Some(builder.create_vector(&[key])), Some(builder.create_vector(&[op])));
+    wire::TxnRequest::create(builder, &wire::TxnRequestArgs { keys, ops, ..Default::default() })
+}
+
+/// Waits for as long as can be said until the key exists.
+pub fn await_key(id: u64, key: &str) -> Vec<u8> {
+    message(id, wire::Body::WaitRequest, |builder| {
+        let txn = Some(txn_table(builder, key.as_bytes(), wire::Action::AssertExists, |builder| {
+            wire::AssertExists::create(builder, &wire::AssertExistsArgs { key: 0 }).as_union_value()
+        }));
+        let args = wire::WaitRequestArgs { txn, wait_ms: u64::MAX, waited_ms: u64::MAX, more: false };
+        wire::WaitRequest::create(builder, &args).as_union_value()
     })
 }
 

@@ -1,4 +1,4 @@
-# schema cksum 2846096874
+# schema cksum 4278202798
 """Made from schemas/wire.fbs by tools/generate.sh."""
 
 ENUMS: dict[str, tuple[str, list[str]]] = {
@@ -297,6 +297,7 @@ TABLES: dict[str, list[tuple[str, str, int | None]]] = {
         ('connections', 'ulong', 0),
         ('open_views', 'ulong', 0),
         ('oldest_view_ms', 'ulong', 0),
+        ('waiting_transactions', 'ulong', 0),
     ],
     'ManifestRequest': [
     ],
