@@ -6,8 +6,8 @@ use std::process;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{
-    backup, bench, create, export, import, info, inspect, keys, maintain, read, scan, shell, snapshot, txn,
-    watch,
+    backup, bench, create, export, import, info, inspect, keys, lock, maintain, queue, read, scan, shell,
+    snapshot, txn, watch,
 };
 use crate::failure::{Exit, Result};
 use crate::script::redis_habits::{self, Prompt};
@@ -51,6 +51,8 @@ enum Command {
     Count(scan::Count),
     Txn(txn::Txn),
     Watch(watch::Watch),
+    Queue(queue::Queue),
+    Lock(lock::Lock),
     Shell(shell::Shell),
     Ping(read::Ping),
     Info(info::Info),
@@ -117,6 +119,8 @@ impl Cli {
             Command::Count(command) => command.run(target, out),
             Command::Txn(command) => command.run(target, out),
             Command::Watch(command) => command.run(target, out),
+            Command::Queue(command) => command.run(target, out),
+            Command::Lock(command) => command.run(target),
             Command::Shell(command) => command.run(target, out),
             Command::Ping(command) => command.run(target, out),
             Command::Info(command) => command.run(target, out),

@@ -57,7 +57,7 @@ impl Failure {
 impl From<jube::Error> for Failure {
     fn from(error: jube::Error) -> Self {
         let exit = match error.kind() {
-            ErrorKind::AssertFailed | ErrorKind::Conflict => Exit::No,
+            ErrorKind::AssertFailed | ErrorKind::Conflict | ErrorKind::LeaseLost => Exit::No,
             ErrorKind::InvalidKey | ErrorKind::BadRequest => Exit::Usage,
             ErrorKind::Corrupt | ErrorKind::NotAStore => Exit::Damage,
             _ => Exit::Other,

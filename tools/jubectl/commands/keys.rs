@@ -1,20 +1,16 @@
 //! `set`, `del`, `add` and `expire`: each is one transaction.
 
-use std::ffi::OsString;
-use std::io::{self, IsTerminal, Read, Write};
-use std::os::unix::ffi::OsStringExt;
+use std::io::Write;
 use std::time::Duration;
 
-use jube::{ErrorKind, KeyRange, Reply, Txn, Value};
+use jube::{ErrorKind, KeyRange, Reply, Txn};
 
+use super::value::ValueArg;
 use crate::failure::{Exit, Failure, Result};
 use crate::script::{self, Committed, Condition, Outcome, Statement};
 use crate::target::Target;
 use crate::terminal::escape::quoted;
 use crate::terminal::{self, Output, words};
-
-/// No store takes a larger frame, whatever its settings.
-const MAX_VALUE_BYTES: u64 = 1 << 30;
 
 /// Give a key a value
 #[derive(clap::Args)]
@@ -29,14 +25,8 @@ Examples:
 pub struct Set {
     /// The key to write: 1 to 1,024 bytes of text
     key: String,
-    /// A string, unless --int or --bytes is given [default: the bytes of standard input]
-    value: Option<OsString>,
-    /// Store an integer, which "add" can change
-    #[arg(long)]
-    int: bool,
-    /// Store bytes
-    #[arg(long, conflicts_with = "int")]
-    bytes: bool,
+    #[command(flatten)]
+    value: ValueArg,
     /// Expire after this long, such as 30s or 1h30m
     #[arg(long, value_name = "DURATION", value_parser = script::ttl)]
     ttl: Option<Duration>,
@@ -56,18 +46,7 @@ pub struct Set {
 
 impl Set {
     pub fn run(self, target: &Target, out: &mut Output) -> Result {
-        let is_bytes = self.bytes || self.value.is_none();
-        let bytes = self.value.map_or_else(read_standard_input, |value| Ok(value.into_vec()))?;
-        let value = if self.int {
-            let text = String::from_utf8_lossy(&bytes);
-            let problem = || format!("{} is not a whole number from -2^63 to 2^63-1", quoted(&text));
-            Value::Int(text.trim().parse().map_err(|_| Failure::usage(problem()))?)
-        } else if is_bytes {
-            Value::Bytes(bytes)
-        } else {
-            let problem = "the value is not UTF-8 text; add --bytes to store it as it is";
-            Value::String(String::from_utf8(bytes).map_err(|_| Failure::usage(problem))?)
-        };
+        let value = self.value.read()?;
         let options = script::set_options(self.ttl, self.keep_ttl, self.flags);
         let statement = Statement::Set(self.key.clone(), value, options);
         let (condition, otherwise) = match (self.nx, self.xx) {
@@ -88,18 +67,6 @@ impl Set {
         })?;
         print_if_json(&reply, &Outcome::Nothing, out)
     }
-}
-
-fn read_standard_input() -> Result<Vec<u8>> {
-    if io::stdin().is_terminal() {
-        terminal::remark("Type the value, and end it with Ctrl-D.");
-    }
-    let mut bytes = Vec::new();
-    let read = io::stdin().take(MAX_VALUE_BYTES).read_to_end(&mut bytes);
-    if read.map_err(|cause| Failure::io("read standard input", cause))? as u64 == MAX_VALUE_BYTES {
-        return Err(Failure::new(Exit::Other, "standard input holds 1 GiB or more, too much for a value"));
-    }
-    Ok(bytes)
 }
 
 /// Delete keys, or every key with a prefix
