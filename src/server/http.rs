@@ -97,11 +97,12 @@ fn page(path: &str, shared: &Shared, scrapes: &AtomicUsize) -> (&'static str, &'
         }
         ("/metrics", Some(metrics)) => {
             let info = match scrapes.fetch_add(1, Relaxed) {
-                ..MAX_SCRAPES => shared.info(),
+                ..MAX_SCRAPES => shared.info().map(|info| (info, shared.queue_depths())),
                 _ => Err(Error::new(ErrorKind::Busy, "earlier scrapes are still waiting for the store")),
             };
             scrapes.fetch_sub(1, Relaxed);
-            info.map(|info| (metrics::CONTENT_TYPE, metrics.render(info, shared.store.engine().disk_wait())))
+            let disk_wait = shared.store.engine().disk_wait();
+ info.map(|(info, queues)| (metrics::CONTENT_TYPE, metrics.render(info, disk_wait, queues)))
         }
         _ => return ("404 Not Found", PLAIN_TEXT, "try /metrics or /health\n".into()),
     };

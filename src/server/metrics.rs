@@ -14,7 +14,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use super::log::Log;
-use crate::model::{ErrorKind, Info, RegionUse};
+use crate::model::{ErrorKind, Info, JobCounts, RegionUse};
 use crate::txn::Event;
 
 pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
@@ -60,9 +60,9 @@ impl Metrics {
         }
     }
 
-    pub fn render(self: &Arc<Self>, info: Info, disk_wait: Duration) -> String {
+    pub fn render(self: &Arc<Self>, info: Info, disk_wait: Duration, queues: Vec<QueueDepth>) -> String {
         let mut registry = Registry::with_prefix("jube");
-        registry.register_collector(Box::new(Scrape { metrics: self.clone(), info, disk_wait }));
+        registry.register_collector(Box::new(Scrape { metrics: self.clone(), info, disk_wait, queues }));
         let mut text = String::new();
         prometheus_text::encode(&mut text, &registry).expect("a string takes any text");
         text
@@ -74,6 +74,14 @@ struct Scrape {
     metrics: Arc<Metrics>,
     info: Info,
     disk_wait: Duration,
+    queues: Vec<QueueDepth>,
+}
+
+#[derive(Debug)]
+pub struct QueueDepth {
+    pub prefix: String,
+    pub name: String,
+    pub counts: JobCounts,
 }
 
 impl Collector for Scrape {
@@ -96,6 +104,9 @@ impl Collector for Scrape {
         }
         let disk_wait = ConstGauge::new(self.disk_wait.as_secs_f64());
         put(&mut out, "disk_wait_seconds", "The age of the oldest write or sync under way.", &disk_wait)?;
+        if !self.queues.is_empty() {
+            put_queues(&mut out, &self.queues)?;
+        }
         let mut by_region = |name, help, bytes: fn(&RegionUse) -> u64| {
             let mut family = out.encode_descriptor(name, help, None, MetricType::Gauge)?;
             info.regions.iter().try_for_each(|region| {
@@ -110,6 +121,23 @@ impl Collector for Scrape {
 
 fn put(out: &mut DescriptorEncoder<'_>, name: &str, help: &str, metric: &impl EncodeMetric) -> fmt::Result {
     metric.encode(out.encode_descriptor(name, help, None, metric.metric_type())?)
+}
+
+fn put_queues(out: &mut DescriptorEncoder<'_>, queues: &[QueueDepth]) -> fmt::Result {
+    let mut family = out.encode_descriptor("queue_jobs", "Jobs in a queue.", None, MetricType::Gauge)?;
+    for QueueDepth { prefix, name, counts } in queues {
+        let JobCounts { ready, delayed, taken, dead, .. } = *counts;
+        for (state, jobs) in [("ready", ready), ("delayed", delayed), ("taken", taken), ("dead", dead)] {
+            let labels = [("prefix", prefix.as_str()), ("queue", name.as_str()), ("state", state)];
+            ConstGauge::new(jobs as f64).encode(family.encode_family(&labels)?)?;
+        }
+    }
+    let help = "For how long the first of a queue's ready jobs has been ready.";
+    let mut family = out.encode_descriptor("queue_oldest_seconds", help, None, MetricType::Gauge)?;
+    queues.iter().try_for_each(|QueueDepth { prefix, name, counts }| {
+        let labels = [("prefix", prefix.as_str()), ("queue", name.as_str())];
+        ConstGauge::new(counts.oldest.as_secs_f64()).encode(family.encode_family(&labels)?)
+    })
 }
 
 fn counters(info: &Info) -> impl IntoIterator<Item = (&str, &str, u64)> {

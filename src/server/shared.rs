@@ -4,13 +4,15 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use tracing::warn;
+
 use super::background::Background;
 use super::budget::Budget;
-use super::metrics::Metrics;
+use super::metrics::{Metrics, QueueDepth};
 use super::settings::Policy;
 use crate::model::{Info, Result};
 use crate::store::Store;
-use crate::sync::Mutex;
+use crate::sync::{Mutex, Unpoisoned};
 
 pub struct Shared {
     pub store: Store,
@@ -26,6 +28,18 @@ pub struct Shared {
 impl Shared {
     pub fn connections(&self) -> usize {
         self.loads.iter().map(|load| load.load(Relaxed)).sum()
+    }
+
+    /// A queue that cannot be counted is left out, so that it does not take the other metrics with it.
+    pub fn queue_depths(&self) -> Vec<QueueDepth> {
+        let policy = self.policy.lock().unpoisoned().clone();
+        let depth = |(prefix, name): &(String, String)| {
+            let counts = self.store.queue(name).prefix(prefix).counts();
+            let counts =
+                counts.inspect_err(|error| warn!("a queue is missing from the metrics: {error}")).ok()?;
+            Some(QueueDepth { prefix: prefix.clone(), name: name.clone(), counts })
+        };
+        policy.metrics_queues.iter().filter_map(depth).collect()
     }
 
     pub fn info(&self) -> Result<Info> {

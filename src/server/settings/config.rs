@@ -9,6 +9,7 @@ use tracing::level_filters::LevelFilter;
 
 use super::Address;
 use super::document::{self, Document, Item, mistyped};
+use crate::db::DEFAULT_PREFIX;
 use crate::human;
 use crate::model::units::Size;
 use crate::model::{Error, Options, Quoted, ReadMode, Result};
@@ -28,6 +29,8 @@ pub struct Config {
     pub log_level: LevelFilter,
     /// How the store is made and run.
     pub options: Options,
+    /// Each with its prefix first.
+    pub(crate) metrics_queues: Vec<(String, String)>,
     pub(crate) workers: usize,
     pub(crate) max_connections: usize,
     pub(crate) frame_timeout: Duration,
@@ -43,6 +46,7 @@ impl Default for Config {
             file: "data.jube".into(),
             listen: vec![Address::Tcp((Ipv4Addr::LOCALHOST, 7457).into())],
             http_listen: None,
+            metrics_queues: Vec::new(),
             insecure: false,
             log_level: LevelFilter::INFO,
             options: Options::default(),
@@ -72,6 +76,7 @@ pub(super) const SETTINGS: &[(&str, Setter)] = settings! { given;
     "file" => file = given.path()?,
     "listen" => listen = given.addresses()?,
     "http_listen" => http_listen = Some(given.tcp_address()?),
+    "metrics_queues" => metrics_queues = given.queues()?,
     "workers" => workers = given.number(1..=1024)?,
     "log_level" => log_level = given.choice(LOG_LEVELS)?,
     "access_tokens_file" => access_tokens_file = Some(given.path()?),
@@ -193,6 +198,33 @@ impl Given<'_> {
             Address::Unix(_) => Err(Error::bad_request("expected host:port, not a Unix socket")),
             tcp => Ok(tcp),
         }
+    }
+
+    /// A list of names, and of tables with a name and a prefix.
+    fn queues(&self) -> Result<Vec<(String, String)>> {
+        let queue = |item: &Item<'_>| {
+            let (mut prefix, mut name) = (DEFAULT_PREFIX, item.get_ref().as_str().unwrap_or_default());
+            for (key, item) in item.get_ref().as_table().into_iter().flatten() {
+                match key.get_ref().as_ref() {
+                    "prefix" => prefix = document::text(item)?,
+                    "name" => name = document::text(item)?,
+                    _ => return Err(Error::bad_request("a queue has only a name and a prefix")),
+                }
+            }
+            if name.is_empty() {
+                return Err(Error::bad_request(
+                    r#"a queue is "NAME", or { name = "NAME", prefix = "PREFIX" }"#,
+                ));
+            }
+            Ok((prefix.to_owned(), name.to_owned()))
+        };
+        let mut queues = match self.item.get_ref().as_array() {
+            Some(items) => items.iter().map(queue).collect::<Result<Vec<_>>>()?,
+            None => vec![queue(self.item)?],
+        };
+        queues.sort();
+        queues.dedup();
+        Ok(queues)
     }
 
     fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T> {

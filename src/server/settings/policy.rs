@@ -29,6 +29,7 @@ pub struct Policy {
     pub(crate) max_connections: usize,
     pub(crate) frame_timeout: Duration,
     pub(crate) auth_timeout: Duration,
+    pub(crate) metrics_queues: Vec<(String, String)>,
 }
 
 impl Policy {
@@ -48,6 +49,7 @@ impl Policy {
             max_connections: connections_possible(config),
             frame_timeout: config.frame_timeout,
             auth_timeout: config.auth_timeout,
+            metrics_queues: config.metrics_queues.clone(),
         })
     }
 

@@ -25,6 +25,25 @@ pub fn http(address: &str, request_line: &str) -> (u16, String) {
 }
 
 #[test]
+fn the_queues_that_the_config_names_are_metrics() {
+    let queues = r#"['mail', 'mail', { name = "a\"b\n\\", prefix = 'shop/' }]"#;
+    let mut server = Server::start(&format!("http_listen = '127.0.0.1:0'\nmetrics_queues = {queues}"));
+    let (address, db) = (server.await_log("http://"), server.client());
+    db.run(Txn::new().enqueue("mail", 1).enqueue("mail", 2).enqueue("unnamed", 3)).unwrap();
+    let (_, page) = http(&address, "GET /metrics");
+    let depths = page.lines().filter_map(|line| line.strip_prefix("jube_queue_jobs")?.rsplit_once(' '));
+    let ready: Vec<_> = depths
+        .filter(|(labels, _)| labels.contains("ready"))
+        .map(|(labels, jobs)| (labels, jobs.parse().unwrap()))
+        .collect();
+    let expected = [
+        (r#"{prefix="_jube/",queue="mail",state="ready"}"#, 2.0),
+        (r#"{prefix="shop/",queue="a\"b\n\\",state="ready"}"#, 0.0),
+    ];
+    assert_eq!(ready, expected);
+}
+
+#[test]
 fn metrics_follow_what_happens() {
     let (server, address) = monitored();
     let (client, _stalled) = (server.client(), TcpStream::connect(&address).unwrap());
