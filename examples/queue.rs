@@ -1,4 +1,5 @@
-//! A job queue: oldest first, one worker to a job, and no job lost with a worker that dies.
+//! Jobs that are put together with the data that they are about, and have their effect exactly once, though
+//! a worker dies.
 //!
 //! `cargo run --example queue [ADDR]`
 
@@ -7,46 +8,39 @@ mod common;
 use std::thread;
 use std::time::Duration;
 
-use jube::{Db, KeyRange, Result, SetOptions, Txn, Value};
+use jube::{Db, ErrorKind, Queue, Result, Txn};
 
-/// Numbers are padded, so that the order of keys is the order of arrival.
-fn enqueue(db: &Db, task: &str) -> Result<()> {
-    db.transact(|txn| {
-        let number = txn.add("example/last-job", 1)?;
-        txn.set(format!("example/job/{number:020}"), task)
-    })
-}
+const LEASE: Duration = Duration::from_millis(500);
+/// A real worker would wait for ever, with `Duration::MAX`.
+const WAIT: Duration = Duration::from_secs(1);
 
-/// Claims the oldest job that has no claim. A claim expires, and then its job is free again.
-fn claim(db: &Db, worker: &str) -> Result<Option<(String, Value)>> {
-    db.transact(|txn| {
-        let mut rest = KeyRange::prefix("example/job/");
-        while let Some((job, record)) = txn.scan(&rest).next().transpose()? {
-            if txn.get(format!("example/claim/{job}"))?.is_none() {
-                let a_minute = SetOptions::new().ttl(Duration::from_secs(60));
-                txn.set_with(format!("example/claim/{job}"), worker, a_minute)?;
-                return Ok(Some((job, record.value)));
+fn work(receipts: &Queue, worker: &str) -> Result<()> {
+    while let Some(job) = receipts.take(LEASE, WAIT)? {
+        let order = job.value().as_str().unwrap_or_default();
+        match job.done_with(Txn::new().add("example/sent", 1)) {
+            Ok(_) => println!("{worker} sent the receipt for {order}, at attempt {}", job.attempts()),
+            Err(error) if error.kind() == ErrorKind::LeaseLost => {
+                println!("{worker} was too slow with {order}")
             }
-            rest = KeyRange::new(job + "\0", rest.end());
+            Err(error) => return Err(error),
         }
-        Ok(None)
-    })
-}
-
-fn work(db: &Db, worker: &str) -> Result<()> {
-    while let Some((job, task)) = claim(db, worker)? {
-        println!("{worker} does: {}", task.as_str().unwrap_or_default());
-        db.run(Txn::new().del(format!("example/claim/{job}")).del(job))?;
     }
     Ok(())
 }
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
-    common::run(|db| {
-        (1..=6).try_for_each(|photo| enqueue(db, &format!("resize photo {photo}")))?;
-        thread::scope(|scope| {
-            let other = scope.spawn(|| work(db, "worker b"));
-            work(db, "worker a").and(other.join().expect("the worker does not panic"))
-        })
+fn example(db: &Db) -> Result<()> {
+    let receipts = db.queue("receipts").prefix("example/").max_attempts(5);
+    for order in (1..=6).map(|number| format!("example/order/{number}")) {
+        db.run(Txn::new().set(&order, "paid").enqueue(&receipts, &order))?;
+    }
+    println!("a worker takes the first job, and dies");
+    receipts.take(LEASE, WAIT)?;
+    thread::scope(|scope| {
+        let other = scope.spawn(|| work(&receipts, "worker b"));
+        work(&receipts, "worker a").and(other.join().expect("the worker does not panic"))
     })
+}
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    common::run(example)
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod bounds;
+mod exactly_once;
 mod lifecycle;
 mod operations;
 mod protocol;
