@@ -102,7 +102,7 @@ fn page(path: &str, shared: &Shared, scrapes: &AtomicUsize) -> (&'static str, &'
             };
             scrapes.fetch_sub(1, Relaxed);
             let disk_wait = shared.store.engine().disk_wait();
- info.map(|(info, queues)| (metrics::CONTENT_TYPE, metrics.render(info, disk_wait, queues)))
+            info.map(|(info, queues)| (metrics::CONTENT_TYPE, metrics.render(info, disk_wait, queues)))
         }
         _ => return ("404 Not Found", PLAIN_TEXT, "try /metrics or /health\n".into()),
     };

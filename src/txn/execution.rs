@@ -57,7 +57,8 @@ impl Execution<'_, '_> {
         let mut entries = if outcome.is_ok() { overlay.entries() } else { Default::default() };
         if let (Some(retry), Some(record)) = (&self.retry, &record) {
             let window = u64::try_from(storage.options().retry_window.as_millis()).unwrap_or(u64::MAX);
-            entries.push(retry.entry(record, storage.time().now_ms().saturating_add(window).saturating_add(1)));
+            entries
+                .push(retry.entry(record, storage.time().now_ms().saturating_add(window).saturating_add(1)));
         }
         if entries.is_empty() {
             reply.revision = reader.as_of.unwrap_or_else(|| storage.last_revision());

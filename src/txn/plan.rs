@@ -10,7 +10,7 @@ use crate::model::limits::{MAX_KEYS, MAX_OPS, MAX_RANGES, MAX_TOKEN_BYTES};
 use crate::model::{
     Error, ErrorKind, Expiry, KeyOp, KeyUse, LockOp, Mode, Op, Quoted, Request, Result, check_key,
 };
-use crate::storage::{Span};
+use crate::storage::Span;
 
 /// As milliseconds these times lie between 1970 and 1973, and as seconds between 2001 and 5138.
 const TIMES_IN_SECONDS: Range<u64> = 1_000_000_000..100_000_000_000;

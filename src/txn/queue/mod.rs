@@ -19,7 +19,7 @@ use crate::model::{
     Error, ErrorKind, JobCounts, JobRef, JobState, KeyRange, QueueOp, Quoted, RangeUse, Result, Settlement,
     ValueRef, successor,
 };
-use crate::storage::{Span};
+use crate::storage::Span;
 
 /// Ids follow the clock, so that they come neither twice after a rollback nor alike from two stores.
 const IDS_PER_MS: u64 = 1000;

@@ -42,7 +42,7 @@ impl Lines {
         let listening = lines.clone();
         storage.events().subscribe(Box::new(move |event| {
             // The store has closed, or a rollback may have changed any key.
-            if matches!(event, Event::Stopped | Event::Synced { bytes: 0, .. }) {
+            if matches!(event, Event::Stopped | Event::LogRestarted) {
                 listening.inner.lock().unpoisoned().lines.values_mut().for_each(Line::stir);
             }
         }));
