@@ -35,6 +35,7 @@ fn a_pattern_that_finds_nothing_gets_a_hint_and_a_key_with_a_star_is_still_found
     ctl.run("del user:*").says(1, "--prefix \"user:\"");
     ctl.run("scan 0").says(0, "not a cursor");
     ctl.run("export user:").says(0, "--prefix user:");
+    ctl.run("export user/").says(4, "--prefix user/");
     ctl.run("export 12:00.jsonl").text();
     ctl.run("set a*b 1").text();
     assert_eq!(ctl.run("scan a*").text(), "a*b\t1\n");

@@ -23,6 +23,7 @@ fn any_columns_can_be_the_key_and_the_value() {
     let row = r#"{"SKU":"A1","Price; EUR":"'=12","type":"lamp"}"#;
     assert_eq!(imported(table, "--key sku", "skipped 1 line"), pairs([("A1", row.into())]));
     assert_eq!(imported("id,n\n1,a\n1,b\n", "--key id --value n", "line 3: a key is given again").len(), 1);
+    assert_eq!(imported("id,n\n1,5\nTotal,5\n", "--key id", "line 3: a row that looks like").len(), 2);
 
     let ctl = Jubectl::bare();
     ctl.pipe("import - --dry-run", table).says(2, "--key and --value");

@@ -49,13 +49,13 @@ pub struct Export {
 
 impl Export {
     pub fn run(self, target: &Target, out: &mut Output) -> Result {
-        let destination = Destination::open(&self.out, self.force)?;
         if let Some(prefix) = self.prefix_given_as_file() {
             terminal::warn(format_args!(
                 "{} is taken as the name of a file; to choose keys, write: --prefix {prefix}",
                 self.out.display()
             ));
         }
+        let destination = Destination::open(&self.out, self.force)?;
         target.with(|db| {
             destination.copy(
                 || self.source.open(db),
@@ -68,7 +68,7 @@ impl Export {
     /// `scan` takes a prefix where `export` takes a file.
     fn prefix_given_as_file(&self) -> Option<Cow<'_, str>> {
         let name = self.out.to_str().filter(|_| self.prefix.is_none())?;
-        let has_key_marks = name.ends_with([':', '*', '_', '.', '#', '|', '-']) || name.contains(':');
+        let has_key_marks = name.ends_with(['/', '*', '_', '.', '#', '|', '-']) || name.contains(':');
         let is_prefix = has_key_marks && name != "-" && self.out.extension().is_none_or(OsStr::is_empty);
         is_prefix.then(|| escape::word(name.trim_end_matches('*')))
     }

@@ -6,7 +6,7 @@ use jube::Value;
 
 use super::record::Record;
 use super::text::{self, Members};
-use crate::exchange::entry::{Entry, Field};
+use crate::exchange::entry::{self, Entry, Field};
 use crate::exchange::intake::Intake;
 use crate::terminal::escape::quoted;
 
@@ -56,10 +56,13 @@ pub fn consul_entry(
     let key = members.get("key").filter(|key| key.starts_with('"'));
     let key = text::text(key.ok_or("there is no \"key\", as every record of Consul has")?)?;
     let value = text_or_bytes(decoded(members, "value", "Consul")?);
-    let flags = members.get("flags").map_or(Ok(0), str::parse).unwrap_or_else(|_| {
-        intake.note(*line, "a key's flags do not fit in 32 bits, and are dropped");
-        0
-    });
+    let flags = members
+        .get("flags")
+        .map_or(Ok(0), |json| entry::flags(json.trim_matches('"')))
+        .unwrap_or_else(|_| {
+            intake.note(*line, "a key's flags do not fit in 32 bits, and are dropped");
+            0
+        });
     Ok(intake.key(key.into_owned(), *line)?.map(|key| Entry { flags, ..Entry::plain(*line, key, value) }))
 }
 

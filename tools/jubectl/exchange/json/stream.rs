@@ -134,10 +134,20 @@ impl Stream {
         let line = self.line + read.matches('\n').count() as u64;
         let last_line = read.rsplit('\n').next().unwrap_or_default();
         let near = &last_line[last_line.char_indices().nth_back(CONTEXT_CHARS).map_or(0, |(at, _)| at)..];
+        let culprit = &rest[read.char_indices().next_back().map_or(0, |(at, _)| at)..];
         let message = error.to_string();
         let cause = match message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause) {
             cause if cause.starts_with("control character") && rest[read.len()..].starts_with('\n') => {
                 "the line ends before its string does"
+            }
+            _ if ["NaN", "Infinity"].iter().any(|word| culprit.starts_with(word)) => {
+                "JSON has no NaN or Infinity"
+            }
+            _ if culprit.starts_with(['/', '#']) => "JSON has no comments",
+            _ if culprit.starts_with(['}', ']'])
+                && rest[..rest.len() - culprit.len()].trim_end().ends_with(',') =>
+            {
+                "a comma stands before a closing bracket"
             }
             cause => cause,
         };

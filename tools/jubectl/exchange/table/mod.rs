@@ -20,6 +20,7 @@ use crate::terminal::escape::quoted;
 use crate::terminal::words;
 
 const MAX_LINES_ABOVE_HEADER: u64 = 100;
+const TOTALS: [&str; 5] = ["total", "totals", "subtotal", "grand total", "sum"];
 
 pub struct Table {
     lines: Lines,
@@ -162,6 +163,10 @@ impl Table {
         };
         let (flags, expires_at_ms) =
             (entry::flags(optional(Field::Flags))?, entry::expiry(optional(Field::ExpiresAtMs))?);
+        let is_sum = || TOTALS.iter().any(|word| key.trim().eq_ignore_ascii_case(word));
+        if intake.choices.names_columns() && is_sum() {
+            intake.note(line, "a row that looks like the table's total became a key; delete it if it is one");
+        }
         // An export, which has types, means its spaces; a table that was typed in may not.
         if key.trim() != key && columns.of(Field::Type).is_none() && !self.row.contains('"') {
             intake.note(line, "spaces around a key are kept");
@@ -181,6 +186,12 @@ fn no_header(lines: &Lines, choices: &Choices) -> Failure {
     let first = quoted(lines.text().trim_start());
     let [key, value] = [Field::Key, Field::Value].map(|field| quoted(choices.name_of(field)));
     lines.wrong(match () {
+        () if lines.text().starts_with("```") => {
+            format!("{first} begins a block of Markdown; remove the lines of backticks")
+        }
+        () if lines.text().starts_with("//") || lines.text().starts_with("/*") => {
+            format!("{first} is a comment, which JSON cannot have; remove it")
+        }
         () if choices.stores_rows() => format!("no header names the column {key}; the first line is {first}"),
         () if choices.names_columns() => {
             format!("no header names both {key} and {value}; the first line is {first}")
