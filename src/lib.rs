@@ -78,13 +78,13 @@ pub use model::{
 };
 pub use store::Store;
 
-/// Runs the manual's Rust as tests.
+/// Runs the manual's Rust as tests. `build.rs` gives each example its store.
 #[cfg(all(doctest, feature = "client"))]
 mod manual {
     #[doc = include_str!("../README.md")]
     mod readme {}
-    #[doc = include_str!("../docs/rust.md")]
+    #[doc = include_str!(concat!(env!("OUT_DIR"), "/rust.md"))]
     mod rust {}
-    #[doc = include_str!("../docs/recipes.md")]
+    #[doc = include_str!(concat!(env!("OUT_DIR"), "/recipes.md"))]
     mod recipes {}
 }

@@ -66,8 +66,13 @@ impl Db {
     }
 
     /// Deletes a key. Returns whether it existed.
-    pub fn del(&self, key: impl AsRef<str>) -> Result<bool> {
+    pub fn delete(&self, key: impl AsRef<str>) -> Result<bool> {
         self.source.on_key(key.as_ref(), KeyOp::Del, applied)
+    }
+
+    /// Short for [`delete`](Self::delete).
+    pub fn del(&self, key: impl AsRef<str>) -> Result<bool> {
+        self.delete(key)
     }
 
     /// Adds to an integer, keeping its expiry and flags, and returns the sum. An absent key counts as 0.
@@ -86,10 +91,15 @@ impl Db {
     }
 
     /// Deletes every key in a range, and returns how many there were.
-    pub fn del_range(&self, range: impl Into<KeyRange>) -> Result<u64> {
+    pub fn delete_range(&self, range: impl Into<KeyRange>) -> Result<u64> {
         let mut reply = Reply::default();
         self.source.on_range(&range.into(), RangeOp::Del, &mut reply)?;
         Ok(reply.count(0))
+    }
+
+    /// Short for [`delete_range`](Self::delete_range).
+    pub fn del_range(&self, range: impl Into<KeyRange>) -> Result<u64> {
+        self.delete_range(range)
     }
 
     /// Iterates over a range in key order.

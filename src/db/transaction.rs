@@ -71,12 +71,17 @@ impl Transaction {
     }
 
     /// Reads a key and deletes it. Returns whether it existed.
-    pub fn del(&mut self, key: impl AsRef<str>) -> Result<bool> {
+    pub fn delete(&mut self, key: impl AsRef<str>) -> Result<bool> {
         let key = key.as_ref();
         let existed = self.read(key)?.is_some();
         self.writes.del(key);
         self.workspace.write(key, None);
         Ok(existed)
+    }
+
+    /// Short for [`delete`](Self::delete).
+    pub fn del(&mut self, key: impl AsRef<str>) -> Result<bool> {
+        self.delete(key)
     }
 
     /// Reads an integer, adds to it and returns the sum. An absent key counts as 0.
@@ -111,11 +116,16 @@ impl Transaction {
     }
 
     /// Deletes whatever keys the range holds at the commit, without reading them.
-    pub fn del_range(&mut self, range: impl Into<KeyRange>) -> Result<()> {
+    pub fn delete_range(&mut self, range: impl Into<KeyRange>) -> Result<()> {
         let range = range.into();
         self.writes.del_range(&range);
         self.workspace.delete_range(range);
         Ok(())
+    }
+
+    /// Short for [`delete_range`](Self::delete_range).
+    pub fn del_range(&mut self, range: impl Into<KeyRange>) -> Result<()> {
+        self.delete_range(range)
     }
 
     /// Adds a job to a queue at the commit, as [`Txn::enqueue`] does.

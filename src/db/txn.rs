@@ -59,8 +59,13 @@ impl Txn {
     }
 
     /// Deletes a key. [`Reply::count`](crate::Reply::count) is 1 if it existed.
-    pub fn del(&mut self, key: impl AsRef<str>) -> &mut Self {
+    pub fn delete(&mut self, key: impl AsRef<str>) -> &mut Self {
         self.on_key(key.as_ref(), KeyOp::Del)
+    }
+
+    /// Short for [`delete`](Self::delete).
+    pub fn del(&mut self, key: impl AsRef<str>) -> &mut Self {
+        self.delete(key)
     }
 
     /// Adds to an integer; an absent key counts as 0. See [`Reply::sum`](crate::Reply::sum).
@@ -85,8 +90,13 @@ impl Txn {
     }
 
     /// Deletes every key in a range. [`Reply::count`](crate::Reply::count) says how many.
-    pub fn del_range(&mut self, range: impl Into<KeyRange>) -> &mut Self {
+    pub fn delete_range(&mut self, range: impl Into<KeyRange>) -> &mut Self {
         self.on_range(&range.into(), RangeOp::Del)
+    }
+
+    /// Short for [`delete_range`](Self::delete_range).
+    pub fn del_range(&mut self, range: impl Into<KeyRange>) -> &mut Self {
+        self.delete_range(range)
     }
 
     /// Fails unless the key exists.

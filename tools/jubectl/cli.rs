@@ -43,9 +43,11 @@ pub struct Cli {
 enum Command {
     Get(read::Get),
     Set(keys::Set),
-    Del(keys::Del),
+    #[command(alias = "del")]
+    Delete(keys::Delete),
     Add(keys::Add),
     Expire(keys::Expire),
+    Persist(keys::Persist),
     Ttl(read::Ttl),
     Scan(scan::Scan),
     Count(scan::Count),
@@ -111,9 +113,10 @@ impl Cli {
         match self.command {
             Command::Get(command) => command.run(target, out),
             Command::Set(command) => command.run(target, out),
-            Command::Del(command) => command.run(target, out),
+            Command::Delete(command) => command.run(target, out),
             Command::Add(command) => command.run(target, out),
             Command::Expire(command) => command.run(target, out),
+            Command::Persist(command) => command.run(target, out),
             Command::Ttl(command) => command.run(target, out),
             Command::Scan(command) => command.run(target, out),
             Command::Count(command) => command.run(target, out),

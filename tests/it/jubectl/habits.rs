@@ -67,6 +67,21 @@ fn get_and_del_take_several_keys() {
 }
 
 #[test]
+fn the_names_of_the_libraries_work_beside_the_short_ones() {
+    let ctl = with_users();
+    for bounds in ["--start p --end user:2", "--from p --to user:2"] {
+        assert_eq!(ctl.run(&format!("scan {bounds}")).text(), "user:1\ta\n");
+        assert_eq!(ctl.pipe("txn", format!("scan {bounds}")).text(), "user:1\ta\n");
+    }
+    ctl.run("persist user:2").text();
+    ctl.run("delete other").text();
+    assert_eq!(
+        ctl.pipe("txn", "ttl user:2; persist other; delete user:1; DEL user:2").text(),
+        "-1\n0\n1\n1\n"
+    );
+}
+
+#[test]
 fn ttl_and_ping_answer_as_redis_does() {
     let ctl = with_users();
     assert!((3000..=3600).contains(&ctl.run("ttl user:2").text().trim().parse().unwrap()));

@@ -1,4 +1,4 @@
-//! `set`, `del`, `add` and `expire`: each is one transaction.
+//! `set`, `delete`, `add`, `expire` and `persist`: each is one transaction.
 
 use std::io::Write;
 use std::time::Duration;
@@ -73,10 +73,10 @@ impl Set {
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
-  jubectl del greeting              # exits with 1 if there was no such key
-  jubectl del alice bob             # both in one transaction
-  jubectl del --prefix session:     # prints how many keys it deleted")]
-pub struct Del {
+  jubectl delete greeting           # exits with 1 if there was no such key
+  jubectl delete alice bob          # both in one transaction
+  jubectl delete --prefix session:  # prints how many keys it deleted")]
+pub struct Delete {
     /// The key to delete
     #[arg(required_unless_present = "prefix")]
     key: Option<String>,
@@ -91,7 +91,7 @@ pub struct Del {
     yes: bool,
 }
 
-impl Del {
+impl Delete {
     pub fn run(self, target: &Target, out: &mut Output) -> Result {
         if let Some(key) = self.key {
             return delete([vec![key], self.more].concat(), target, out);
@@ -137,12 +137,12 @@ impl Add {
     }
 }
 
-/// Give a key a time to live, or take it away
+/// Give a key a time to live
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   jubectl expire session:42 90s
-  jubectl expire session:42 never")]
+  jubectl expire session:42 1h30m")]
 pub struct Expire {
     /// The key, which must exist
     key: String,
@@ -158,6 +158,22 @@ impl Expire {
     pub fn run(self, target: &Target, out: &mut Output) -> Result {
         let reply = commit(&Statement::Expire(self.key.clone(), self.ttl), target, out)?;
         absent((reply.count(0) == 0).then_some(&self.key))
+    }
+}
+
+/// Take away a key's time to live
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  jubectl persist session:42")]
+pub struct Persist {
+    /// The key, which must exist
+    key: String,
+}
+
+impl Persist {
+    pub fn run(self, target: &Target, out: &mut Output) -> Result {
+        Expire { key: self.key, ttl: None }.run(target, out)
     }
 }
 
@@ -187,10 +203,8 @@ pub fn absent<'a>(keys: impl IntoIterator<Item = &'a String>) -> Result {
     };
     let failure = Failure::new(Exit::No, format!("there is no key {}{others}", quoted(first)));
     match first.strip_suffix('*') {
-        Some(prefix) => {
-            Err(failure
-                .and(format_args!("A key is no pattern; scan and del take --prefix {}.", quoted(prefix))))
-        }
+        Some(prefix) => Err(failure
+            .and(format_args!("A key is no pattern; scan and delete take --prefix {}.", quoted(prefix)))),
         None => Err(failure),
     }
 }

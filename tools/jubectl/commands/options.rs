@@ -8,10 +8,10 @@ use crate::script::key_range;
 #[derive(clap::Args)]
 pub struct Bounds {
     /// Start at this key
-    #[arg(long, value_name = "KEY")]
+    #[arg(long = "start", visible_alias = "from", value_name = "KEY")]
     from: Option<String>,
     /// Stop before this key
-    #[arg(long, value_name = "KEY")]
+    #[arg(long = "end", visible_alias = "to", value_name = "KEY")]
     to: Option<String>,
 }
 

@@ -19,7 +19,7 @@ A line holds a key, a tab and the value. Use --json where these may hold tabs or
 Examples:
   jubectl scan order:
   jubectl scan order: --reverse --limit 10
-  jubectl scan --from a --to n --keys-only")]
+  jubectl scan --start a --end n --keys-only")]
 pub struct Scan {
     #[command(flatten)]
     prefix: PrefixArg,

@@ -24,10 +24,10 @@ const MAX_STATEMENTS: usize = 100_000;
 #[command(after_help = r#"Statements, one to a line or parted by semicolons:
   get KEY… | ttl KEY
   set KEY VALUE [--ttl DURATION]    # 12 is an integer, "12" and twelve are text, b"\x0c" is bytes
-  del KEY… | del --prefix PREFIX
+  delete KEY… | delete --prefix PREFIX
   add KEY DELTA
-  expire KEY DURATION | never
-  scan [PREFIX] [--from KEY] [--to KEY] [--limit N] [--reverse] [--keys-only]
+  expire KEY DURATION | persist KEY
+  scan [PREFIX] [--start KEY] [--end KEY] [--limit N] [--reverse] [--keys-only]
   assert KEY exists | absent | == VALUE | >= N | <= N | > N | < N | type TYPE | revision N
 
 Examples:

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::ops::Range;
 
 use super::Mistake;
-use super::usage::Usage;
+use super::usage::{Usage, usual_name};
 use super::words::Word;
 use crate::terminal::escape::quoted;
 use crate::terminal::words::closest;
@@ -43,7 +43,7 @@ impl<'a> Arguments<'a> {
     ) -> Result<(), Mistake> {
         let usage = self.usage;
         let mut known = usage.option_names().zip(usage.options);
-        let Some((name, form)) = known.find(|(name, _)| name.eq_ignore_ascii_case(typed)) else {
+        let Some((name, form)) = known.find(|(name, _)| name.eq_ignore_ascii_case(usual_name(typed))) else {
             let problem = format!("{} has no option {}", usage.name, quoted(typed));
             let otherwise = "put a key or value that begins with -- in quotes";
             return Err(word.mistake(problem, suggest(typed, usage.option_names(), otherwise)));

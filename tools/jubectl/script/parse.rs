@@ -73,7 +73,7 @@ fn command(word: &Word) -> Result<&'static Usage, Mistake> {
     Usage::named(typed).ok_or_else(|| {
         let guessed = COMMANDS.iter().find(|usage| usage.guesses.contains(&&*typed.to_lowercase()));
         let names = COMMANDS.iter().map(|usage| usage.name);
-        let otherwise = "try get, set, del, add, expire, scan or assert";
+        let otherwise = "try get, set, delete, add, expire, scan or assert";
         let suggestion = suggest(guessed.map_or(typed, |usage| usage.name), names, otherwise);
         word.mistake(format!("there is no command {}", quoted(typed)), suggestion)
     })
@@ -82,12 +82,13 @@ fn command(word: &Word) -> Result<&'static Usage, Mistake> {
 fn statements(name: &str, args: &mut Arguments<'_>) -> Result<Vec<Statement>, Mistake> {
     let statement = match name {
         "get" => return each_key(args, Statement::Get),
+        "persist" => Statement::Expire(key(args)?, None),
         "ttl" => Statement::Ttl(key(args)?),
         "set" => return set(args),
-        "del" => match args.option("--prefix") {
+        "delete" => match args.option("--prefix") {
             Some(word) if word.text()?.is_empty() => {
                 return Err(
-                    word.mistake("an empty prefix would delete every key", "use \"jubectl del\" for that")
+                    word.mistake("an empty prefix would delete every key", "use \"jubectl delete\" for that")
                 );
             }
             Some(word) => Statement::DelRange(KeyRange::prefix(word.text()?)),
@@ -106,10 +107,9 @@ fn each_key(args: &mut Arguments<'_>, statement: fn(String) -> Statement) -> Res
     let mut statements = vec![statement(key(args)?)];
     while let Some(word) = args.optional() {
         // `del old #unused` must not delete a key named `#unused`, nor `del a del b` one named `del`.
-        if word
-            .bare()
-            .is_some_and(|text| text.starts_with('#') || matches!(text, "get" | "set" | "del" | "add"))
-        {
+        if word.bare().is_some_and(|text| {
+            text.starts_with('#') || matches!(text, "get" | "set" | "del" | "delete" | "add")
+        }) {
             let suggestion = "put a space after a comment's #, a ; before a command, or quotes around a key";
             return Err(word.mistake("this may not be meant as a key", suggestion));
         }
@@ -155,7 +155,7 @@ fn value(word: &Word) -> Value {
 
 fn listing(args: &mut Arguments<'_>) -> Result<Listing, Mistake> {
     let [prefix, from, to] =
-        [args.option("--prefix").or_else(|| args.optional()), args.option("--from"), args.option("--to")]
+        [args.option("--prefix").or_else(|| args.optional()), args.option("--start"), args.option("--end")]
             .map(|word| word.map(Word::text).transpose());
     let prefix = prefix?;
     Ok(Listing {

@@ -67,8 +67,8 @@ fn way(command: &str, operands: &[&str], prompt: Prompt) -> Option<Way> {
             Way::Advice("put several set statements in one transaction; see \"jubectl txn --help\"")
         }
         "mget" => one(format!("get {}", all())),
-        "unlink" => one(format!("del {}", all())),
-        "getdel" => Way::Statements(vec![format!("get {key}"), format!("del {key}")]),
+        "unlink" => one(format!("delete {}", all())),
+        "getdel" => Way::Statements(vec![format!("get {key}"), format!("delete {key}")]),
         "getset" => Way::Statements(vec![format!("get {key}"), format!("set {key} {}", at(1, "VALUE"))]),
         "exists" | "type" | "strlen" if prompt == Prompt::CommandLine => one(format!("get {key} --json")),
         "exists" | "type" | "strlen" => one(format!("get {key}")),
@@ -83,7 +83,6 @@ fn way(command: &str, operands: &[&str], prompt: Prompt) -> Option<Way> {
         }
         "pexpire" => one(format!("expire {key} {amount}ms")),
         "expireat" | "pexpireat" => one(format!("expire {key} DURATION")),
-        "persist" => one(format!("expire {key} never")),
         "pttl" | "expiretime" | "pexpiretime" => one(format!("ttl {key}")),
         "keys" => keys_like(operands.first().unwrap_or(&"*"), prompt),
         "scan" if operands.len() >= 3 && operands[0].parse::<u64>().is_ok() => keys_like(
@@ -91,12 +90,12 @@ fn way(command: &str, operands: &[&str], prompt: Prompt) -> Option<Way> {
             prompt,
         ),
         "dbsize" => one("count".to_owned()),
-        "flushdb" | "flushall" => Way::Program("del --prefix ''".to_owned()),
+        "flushdb" | "flushall" => Way::Program("delete --prefix ''".to_owned()),
         "hset" | "hmset" if operands.len() >= 3 => Way::Statements(
             pairs(1).map(|pair| format!("set {} {}", under(pair[0]), word(pair[1]))).collect(),
         ),
         "hget" | "hexists" | "sismember" => one(format!("get {}", field())),
-        "hdel" | "srem" if operands.len() <= 2 => one(format!("del {}", field())),
+        "hdel" | "srem" if operands.len() <= 2 => one(format!("delete {}", field())),
         "hincrby" => one(format!("add {} {}", field(), at(2, "N"))),
         "hgetall" | "hvals" => one(format!("scan {}", under(""))),
         "hkeys" | "smembers" => one(format!("scan {} --keys-only", under(""))),

@@ -41,8 +41,8 @@ impl Statement {
         match self {
             Self::Get(key) | Self::Ttl(key) => txn.get(key),
             Self::Set(key, value, options) => txn.set_with(key, value.as_ref(), *options),
-            Self::Del(key) => txn.del(key),
-            Self::DelRange(range) => txn.del_range(range),
+            Self::Del(key) => txn.delete(key),
+            Self::DelRange(range) => txn.delete_range(range),
             Self::Add(key, delta) => txn.add(key, *delta),
             Self::Expire(key, Some(ttl)) => txn.expire(key, *ttl),
             Self::Expire(key, None) => txn.persist(key),
@@ -162,7 +162,7 @@ pub fn set_options(ttl: Option<Duration>, keep_ttl: bool, flags: Option<u32>) ->
 pub fn ttl(text: &str) -> Result<Duration, String> {
     match jube::human::duration(text).map_err(|error| error.to_string())? {
         Duration::ZERO => {
-            Err("a time to live is more than 0; see \"del KEY\" and \"expire KEY never\"".to_owned())
+            Err("a time to live is more than 0; see \"delete KEY\" and \"persist KEY\"".to_owned())
         }
         ttl => Ok(ttl),
     }

@@ -27,12 +27,12 @@ pub const COMMANDS: &[Usage] = &[
         guesses: &["put", "write", "insert"],
     },
     Usage {
-        name: "del",
+        name: "delete",
         operands: "[KEY…]",
         options: &["--prefix PREFIX"],
         about: "Delete keys, or every key with a prefix",
-        examples: &["del stock", "del --prefix session:"],
-        guesses: &["delete", "remove", "rm"],
+        examples: &["delete stock", "delete --prefix session:"],
+        guesses: &["remove", "rm"],
     },
     Usage {
         name: "add",
@@ -45,15 +45,16 @@ pub const COMMANDS: &[Usage] = &[
     Usage {
         name: "expire",
         operands: "KEY DURATION",
-        about: "Give a key a time to live, or \"never\"",
-        examples: &["expire lease 30s", "expire lease never"],
+        about: "Give a key a time to live",
+        examples: &["expire lease 30s"],
         ..PLAIN
     },
+    Usage { name: "persist", operands: "KEY", about: "Take away its time to live", ..PLAIN },
     Usage { name: "ttl", operands: "KEY", about: "Show how long a key has left to live", ..PLAIN },
     Usage {
         name: "scan",
         operands: "[PREFIX]",
-        options: &["--prefix PREFIX", "--from KEY", "--to KEY", "--limit N", "--reverse", "--keys-only"],
+        options: &["--prefix PREFIX", "--start KEY", "--end KEY", "--limit N", "--reverse", "--keys-only"],
         about: "List keys and their values, in order",
         examples: &["scan order: --reverse --limit 10"],
         guesses: &["list", "ls", "range"],
@@ -61,7 +62,7 @@ pub const COMMANDS: &[Usage] = &[
     Usage {
         name: "count",
         operands: "[PREFIX]",
-        options: &["--prefix PREFIX", "--from KEY", "--to KEY"],
+        options: &["--prefix PREFIX", "--start KEY", "--end KEY"],
         about: "Count keys",
         ..PLAIN
     },
@@ -100,9 +101,19 @@ pub const COMMANDS: &[Usage] = &[
     Usage { name: "exit", about: "Leave the shell, as Ctrl-D does", guesses: &["q", "\\q", "bye"], ..PLAIN },
 ];
 
+/// The name that the table has for a command or an option that goes by two.
+pub fn usual_name(typed: &str) -> &str {
+    const SECOND_NAMES: [(&str, &str); 4] =
+        [("del", "delete"), ("quit", "exit"), ("--from", "--start"), ("--to", "--end")];
+    SECOND_NAMES
+        .iter()
+        .find(|(second, _)| second.eq_ignore_ascii_case(typed))
+        .map_or(typed, |(_, usual)| usual)
+}
+
 impl Usage {
     pub fn named(name: &str) -> Option<&'static Self> {
-        let name = if name.eq_ignore_ascii_case("quit") { "exit" } else { name };
+        let name = usual_name(name);
         COMMANDS.iter().find(|usage| usage.name.eq_ignore_ascii_case(name))
     }
 

@@ -28,11 +28,11 @@ impl<'a> Completion<'a> {
         let Some(usage) = Usage::named(command) else { return Vec::new() };
         match (usage.name, &operands.iter().map(String::as_str).collect::<Vec<_>>()[..]) {
             ("help", []) => matching(typed, commands()),
-            (_, [.., "--prefix" | "--from" | "--to"]) => self.keys(typed),
+            (_, [.., "--prefix" | "--start" | "--end"]) => self.keys(typed),
             _ if typed.starts_with("--") => matching(typed, usage.option_names()),
             ("assert", [_]) => matching(typed, CONDITIONS),
             ("assert", [_, "type"]) => matching(typed, ["string", "int", "bytes"]),
-            ("get" | "del", _) => self.keys(typed),
+            ("get" | "delete", _) => self.keys(typed),
             (_, []) if !usage.operands.is_empty() => self.keys(typed),
             _ => Vec::new(),
         }

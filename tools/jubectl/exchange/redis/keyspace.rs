@@ -104,7 +104,7 @@ impl Keyspace {
             let is_same_ttl =
                 before == after || (before.min(after) >= 0 && (before - after).abs() < SAME_TTL_MS);
             readings.push(Reading {
-                is_steady: is_same_ttl,
+                is_steady: is_same_ttl || after == ABSENT,
                 content: value.filter(|_| after != ABSENT).map(|value| Content { value, expires_at_ms }),
             });
         }

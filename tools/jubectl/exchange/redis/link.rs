@@ -68,7 +68,10 @@ impl Address {
         if [parsed.fragment(), parsed.query()].iter().flatten().any(|part| part.contains('@')) {
             return Err(wrong());
         }
-        let names_database = parsed.path().len() > 1;
+        let names_database = match parsed.scheme().ends_with("unix") {
+            true => parsed.query_pairs().any(|(name, _)| name == "db"),
+            false => parsed.path().len() > 1,
+        };
         let info = parsed.into_connection_info().map_err(|_| wrong())?;
         let (settings, database) = (info.redis_settings(), info.redis_settings().db());
         if settings.password().is_some() {
@@ -84,6 +87,12 @@ impl Address {
             addr => format!("redis://{addr}/{database}"),
         };
         Ok(Self { name, database, names_database, info, password })
+    }
+
+    /// How this kind of URL ends when it names a database.
+    pub fn ending_for(&self, database: i64) -> String {
+        let is_socket = matches!(self.info.addr(), ConnectionAddr::Unix(_));
+        format!("{}{database}", if is_socket { "?db=" } else { "/" })
     }
 
     fn uses_tls(&self) -> bool {

@@ -128,8 +128,11 @@ fn keys_elsewhere(link: &mut Link) -> Result<Option<String>> {
     let address = link.address();
     let databases =
         info.lines().filter_map(|line| line.strip_prefix("db")?.split_once(":keys=")?.0.parse().ok());
-    let others: Vec<_> =
-        databases.filter(|&it: &i64| it != address.database).map(|it| format!("/{it}")).take(16).collect();
+    let others: Vec<_> = databases
+        .filter(|&it: &i64| it != address.database)
+        .map(|it| address.ending_for(it))
+        .take(16)
+        .collect();
     let note =
         format!("other databases hold keys too; to import one, end the URL with {}", others.join(" or "));
     Ok((!others.is_empty() && !address.names_database).then_some(note))
