@@ -96,6 +96,8 @@ def seconds(name: str, duration: Duration, may_be_zero: bool = False) -> float:
 
 
 def wait_seconds(wait: Duration | None) -> float:
+    if wait == 0:
+        return 0
     if wait is True:
         raise TypeError("wait must be a number of seconds, or None to wait for ever")
     return math.inf if wait is None else float(min(seconds("wait", wait, may_be_zero=True), UINT64.stop))

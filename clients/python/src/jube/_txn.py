@@ -231,10 +231,11 @@ class Txn(Builder):
         sequence: int = 0,
     ) -> None:
         super().__init__()
-        if not isinstance(token, str | bytes | None):
-            raise TypeError(f"a token must be a str or bytes, not {type(token).__name__}")
-        if token is not None and not token:
-            raise ValueError("a token cannot be empty")
+        if token is not None:
+            if not isinstance(token, str | bytes):
+                raise TypeError(f"a token must be a str or bytes, not {type(token).__name__}")
+            if not token:
+                raise ValueError("a token cannot be empty")
         self._durable = durable
         self._snapshot = None if snapshot is None else snapshot_name(snapshot)
         self._token = token.encode() if isinstance(token, str) else token

@@ -21,8 +21,9 @@ from .request import Request
 MAX_BATCH = 512
 """The most requests in flight on one lane, and so the most tokens that it uses."""
 MAX_UNSENT_BYTES = 1 << 20
-RECENTLY = 1
-"""A read does not check a connection that was sound this many seconds ago, as it can simply be resent."""
+TRUSTED_FOR_READS, TRUSTED_FOR_WRITES = 1, 0.0005
+"""For how many seconds after an answer a connection is used unchecked. If it has closed, a read is simply
+sent again, but a write is in doubt until the server is back."""
 
 
 class Lane:
@@ -96,7 +97,8 @@ class Lane:
                 last_write = place
                 resends_write |= call.in_doubt and call.outcome is None
         connection = self.connection
-        if not connection or last_write >= 0 or not self._dialer.retry or connection.silence() > RECENTLY:
+        trusted = TRUSTED_FOR_READS if last_write < 0 else TRUSTED_FOR_WRITES
+        if not (connection and self._dialer.retry and connection.silence() < trusted):
             connection = await self._connect()
         # The other half of the window is for the copy to get there.
         if resends_write and self._elapsed() >= self._retry_window / 2:

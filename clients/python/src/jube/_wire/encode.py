@@ -65,6 +65,7 @@ def value_piece(value: Value) -> tuple[int, bytes]:
 
 _key_entry = Template("KeyEntry", "id mode key").pack
 _ONLY_KEY = [vector([_key_entry(0, writes)]) for writes in (False, True)]
+_NO_KEYS = vector([])
 _RANGE_ENTRY = Template("RangeEntry", "id mode start end")
 
 
@@ -77,6 +78,12 @@ def parts(ops: Sequence[Op]) -> tuple[bytes, bytes, bytes]:
                 _ONLY_KEY[action.writes] + string(target),
                 ONLY_ELEMENT + action.pack(0, *scalars) + linked,
                 b"",
+            )
+        if isinstance(target, KeyRange):
+            return (
+                _NO_KEYS,
+                ONLY_ELEMENT + action.pack(0, *scalars) + linked,
+                ONLY_ELEMENT + _range_entry(0, target, action.writes),
             )
     ids: dict[bytes, int] = {}
     written = set()
@@ -104,6 +111,7 @@ def parts(ops: Sequence[Op]) -> tuple[bytes, bytes, bytes]:
     return vector(keys), vector(actions), vector(entries) if entries else b""
 
 
+@lru_cache(maxsize=64)
 def _range_entry(entry: int, keys: KeyRange, writes: bool) -> bytes:
     return _RANGE_ENTRY.build([entry, writes], [string(keys.start), string(keys.end)])
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from .schema import FIELDS, number
 
 _length = Struct("<I").pack
+_two_links = Struct("<3I4x").pack
 _STRING_ENDS = [bytes(8 - (4 + length) % 8) for length in range(8)]
 ONLY_ELEMENT = pack("<II", 1, 4)
 """With a piece after it, a vector of one."""
@@ -29,6 +30,8 @@ def vector(pieces: Sequence[bytes]) -> bytes:
     count = len(pieces)
     if count == 1:
         return ONLY_ELEMENT + pieces[0]
+    if count == 2:
+        return b"".join((_two_links(2, 12, 8 + len(pieces[0])), *pieces))
     padding = 0 if count & 1 else 4
     # A link counts from its own place, which is four bytes on from the last one's.
     links = list(accumulate([len(piece) - 4 for piece in pieces], initial=4 * count + padding))
