@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 from pathlib import Path
 
@@ -33,3 +34,16 @@ def test_they_run_after_the_readmes_and_a_second_time(db):
     assert db.exists("bob")
     for page in PAGES * 2:
         run_python_blocks(page)
+
+
+@pytest.mark.parametrize(
+    ("example", "last_line"),
+    [
+        ("transfer", "sent 30: alice has 0, bob has 100"),
+        ("lease", "fenced out alice's report"),
+        ("queue_worker", "6 photos are resized"),
+    ],
+)
+def test_the_example_programs_run(db, capsys, example, last_line):
+    runpy.run_path(str(ROOT / f"examples/python/{example}.py"))
+    assert capsys.readouterr().out.splitlines()[-1] == last_line

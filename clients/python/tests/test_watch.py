@@ -88,3 +88,19 @@ def test_another_thread_can_end_a_loop_over_a_watch(db):
     watch = db.watch()
     threading.Timer(0.05, watch.close).start()
     assert list(watch) == []
+
+
+@pytest.mark.parametrize("commits_seen", [0, 5])
+def test_a_watch_does_not_resume_on_another_store(start_server, commits_seen):
+    server = start_server()
+    with jube.Client(server.addr) as db:
+        db.set("old", 1)
+        with db.watch() as watch:
+            for _ in range(commits_seen):
+                assert db.set("old", 1) == next(watch).revision
+            server.kill()
+            (server.folder / "data.jube").unlink()
+            server.start()
+            db.run_many([Txn().set("new", 1)] * 10)
+            with pytest.raises(jube.HistoryGone):
+                next(watch)

@@ -27,11 +27,12 @@ macro_rules! both_clients {
         [
             $(Workload::new(concat!("python/", $name), $title, 2).aim(LEVEL),)*
             $(Workload::new(concat!("python/asyncio-", $name), concat!($title, ", asyncio"), 2).aim(LEVEL),)*
+            Workload::new("python/workers", "Jobs, 16 workers", 5).aim(&[(REDIS, AtLeast(1.2))]),
         ]
     };
 }
 
-const WORKLOADS: [Workload<u32>; 14] = both_clients! {
+const WORKLOADS: [Workload<u32>; 15] = both_clients! {
     "get": "get",
     "set": "set",
     "mget": "mget of 100",
