@@ -16,7 +16,9 @@ from .pool import Pool
 from .request import Request
 
 MOST_JOBS = 1000
-"""In one take, and in one transaction of `retry_all`."""
+"""In one take."""
+MOST_RETRIES = 256
+"""In one transaction, so that it fits the log of the smallest store."""
 
 
 class JobFacts:
@@ -136,9 +138,9 @@ class Queue:
         retried = after = 0
         while True:
             rows, _, after = await self._page(do.LIST_DEAD, after)
-            for first in range(0, len(rows), MOST_JOBS):
+            for first in range(0, len(rows), MOST_RETRIES):
                 retried += await self._update(
-                    do.RETRY_JOB, [row[0] for row in rows[first : first + MOST_JOBS]]
+                    do.RETRY_JOB, [row[0] for row in rows[first : first + MOST_RETRIES]]
                 )
             if not after:
                 return retried
