@@ -21,6 +21,7 @@ from .runtime import Gate
 ROUNDING = 0.001
 """The server counts in milliseconds."""
 RENEWALS_PER_LEASE = 3
+LONGEST_PAUSE = 86400
 
 # Where it can, on a clock that goes on while the machine sleeps.
 _now: Callable[[], float] = (
@@ -157,7 +158,7 @@ class Lock:
         """Renews until the block ends, and tells of a loss as soon as the lease can have run out."""
         period = self._ttl / RENEWALS_PER_LEASE
         pause = tenure.left() - self._ttl + period
-        while not await block_ended.enter(max(pause, 0)) and not tenure.released:
+        while not await block_ended.enter(min(max(pause, 0), LONGEST_PAUSE)) and not tenure.released:
             if not (left := tenure.left()):
                 tenure.lost = True
                 logging.getLogger("jube").warning("the lock %r is lost", self.name)
