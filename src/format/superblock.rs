@@ -47,6 +47,7 @@ pub struct Superblock {
     pub bitmap_page: PageId,
     pub bitmap_checksum: u64,
     pub unmerged: Option<Vec<u8>>,
+    pub merges_locally: bool,
 }
 
 impl Superblock {
@@ -76,6 +77,7 @@ impl Superblock {
             bitmap_page: PageId(0),
             bitmap_checksum: 0,
             unmerged: None,
+            merges_locally: false,
         }
     }
 
@@ -122,6 +124,7 @@ impl Superblock {
             clock_offset_ms: self.clock_offset.ms,
             clock_changes: self.clock_offset.changes,
             clean: self.clean,
+            merges_locally: self.merges_locally,
             data: Some(self.data.build(&mut builder)),
             backlog: Some(self.backlog.build(&mut builder)),
             metadata: Some(self.metadata.build(&mut builder)),
@@ -173,6 +176,7 @@ impl Superblock {
             time_ms: table.time_ms(),
             clock_offset: ClockOffset { changes: table.clock_changes(), ms: table.clock_offset_ms() },
             clean: table.clean(),
+            merges_locally: table.merges_locally(),
             data: Root::read(table.data())?,
             backlog: Root::read(table.backlog())?,
             metadata: Root::read(table.metadata())?,

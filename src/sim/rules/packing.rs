@@ -3,9 +3,12 @@
 use fastrand::Rng;
 
 use super::{Rig, header_of, request, set, text};
-use crate::model::{Durability, ErrorKind, Expiry, Layout, Options, Result};
+use crate::model::{
+    Durability, ErrorKind, Expiry, Layout, Mode, Op, Options, RangeOp, RangeUse, Reply, Request, Result,
+};
 use crate::probe::Rare;
-use crate::storage::Ticket;
+use crate::storage::{Intent, Ticket};
+use crate::txn::{Attempt, Step};
 
 struct Tight {
     rig: Rig,
@@ -132,4 +135,43 @@ fn every_checkpoint_fits_until_the_file_is_full() {
         assert!(tight.rig.engine.storage.status().free_percent <= 1, "seed {seed}: {refusal}");
         tight.assert_whole();
     }
+}
+
+/// More inserts than there are free pages, which fit only if they are packed.
+fn scattered() -> Tight {
+    let mut tight = Tight::new(100, 15);
+    let generation = tight.rig.superblock().generation;
+    (0..tight.leaves / 2).for_each(|leaf| tight.insert_into(2 * leaf).unwrap());
+    assert_eq!(tight.rig.superblock().generation, generation, "an insert waited for a checkpoint");
+    tight
+}
+
+#[test]
+fn a_deleted_range_with_a_long_bound_does_not_change_how_the_inserts_beside_it_are_merged() {
+    let mut tight = scattered();
+    let start = format!("000000{}", "~".repeat(1000));
+    let ranges = vec![RangeUse { start: start.as_bytes(), end: b"000002", mode: Mode::Write }];
+    let ops = [Op::Range(0, RangeOp::Del)].into_iter().collect();
+    tight.inserted -= tight.rig.send(&Request { ranges, ops, ..Request::default() }).unwrap().count(0);
+    tight.assert_whole();
+}
+
+#[test]
+fn a_long_key_that_comes_during_a_checkpoint_fits_after_a_crash_at_any_step() {
+    let mut accepted = 0;
+    for steps in 0..3 {
+        let mut tight = scattered();
+        let (engine, key) = (&tight.rig.engine, "~".repeat(1000));
+        let mut turn = engine.storage.checkpointer().unwrap();
+        turn.begin(Intent::Routine).unwrap();
+        (0..steps).for_each(|_| assert!(turn.step().unwrap()));
+        let put = request(&key, set("long", Expiry::Never), Durability::Durable);
+        let step = engine.attempt(&put, &mut Attempt::new(usize::MAX), &mut Reply::default());
+        drop(turn);
+        tight.inserted += u64::from(matches!(step, Step::Done(Ok(()), _)));
+        accepted += u32::from(matches!(step, Step::Done(Ok(()), _)));
+        tight.recover_with(256 << 20);
+        tight.assert_whole();
+    }
+    assert!(accepted > 0);
 }

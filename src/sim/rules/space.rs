@@ -1,7 +1,9 @@
 //! A full file, and what snapshots and readers hold on to.
 
 use super::{Rig, header, request, set, text};
-use crate::model::{Durability, ErrorKind, Expiry, KeyOp, Options, Request};
+use crate::model::{
+    Durability, ErrorKind, Expiry, KeyOp, Mode, Op, Options, RangeOp, RangeUse, Request, Token,
+};
 
 /// Returns the keys that fitted.
 fn fill(rig: &Rig, value_len: usize) -> Vec<String> {
@@ -96,5 +98,25 @@ fn a_snapshot_pins_only_what_it_reaches_and_a_reader_only_in_memory() {
     rig.crash().unwrap();
     let reply = rig.send(&Request { snapshot: Some("old"), ..get }).unwrap();
     assert_eq!(reply.value(0).unwrap().as_str(), Some(text(9000)));
+    rig.validate();
+}
+
+#[test]
+fn a_store_that_retry_tokens_have_filled_still_deletes_what_frees_a_page() {
+    let rig = Rig::new(0);
+    let keys = fill(&rig, 900);
+    let with_token = |request: Request<'_>, number: u32| {
+        let bytes = [number.to_le_bytes(); 16].concat().leak();
+        rig.send(&Request { token: Some(Token { scope: b"", bytes, sequence: 0, resent: false }), ..request })
+    };
+    let refused =
+        (0..).find_map(|number| with_token(request("absent", KeyOp::Del, Durability::Durable), number).err());
+    assert!(refused.unwrap().to_string().contains("retry tokens"));
+    assert_eq!(rig.run(&keys[0], KeyOp::Del).unwrap().count(0), 1);
+    let ranges = vec![RangeUse { start: b"", end: b"", mode: Mode::Write }];
+    let everything =
+        Request { ranges, ops: [Op::Range(0, RangeOp::Del)].into_iter().collect(), ..Request::default() };
+    assert_eq!(with_token(everything, u32::MAX).unwrap().count(0), keys.len() as u64 - 1);
+    rig.checkpoint();
     rig.validate();
 }

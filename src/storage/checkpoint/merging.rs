@@ -41,16 +41,13 @@ impl Merging {
         mark: LogMark,
     ) -> Result<Self> {
         let Plan { budget, footprint, defers, .. } = plan;
-        let is_bounded = budget.covers(&footprint);
-        if !is_bounded && !defers && plan.style != Style::Local {
-            // A dry run has let these in, and that holds for its style alone. Or a crash has left them half merged.
-            let need = dry_run::need(&base.pager, version, &budget, &changes, &footprint)?;
-            if need.pages <= budget.spare_at_most() {
-                plan.style = Style::Local;
-            }
+        if plan.needs_dry_run {
+            let (need, _) = dry_run::need(&base.pager, version, &budget, &changes, &footprint)?;
+            let fits = !footprint.adds_data() || need.pages <= budget.spare_at_most();
+            plan.style = if fits { Style::Local } else { Style::Packed };
         }
         let tries_loose = plan.style == Style::Local
-            && (is_bounded || !footprint.adds_data())
+            && (budget.covers(&footprint) || !footprint.adds_data())
             && footprint.mostly_deletes()
             && !defers
             && !budget.is_pinned();
@@ -98,6 +95,7 @@ impl Merging {
         old: &Version,
     ) -> Result<bool> {
         next.superblock.log_head = next.superblock.log_head.max(self.mark.position);
+        next.superblock.merges_locally = self.plan.style == Style::Local;
         let (sharing, pinned) = (old.sharing_with_live(&base.pager), self.plan.budget.pinned());
         let [mut data, mut backlog, mut metadata] =
             [old.superblock.data, old.superblock.backlog, old.superblock.metadata];

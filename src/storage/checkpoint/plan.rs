@@ -48,6 +48,8 @@ pub struct Plan {
     /// The most pages by which a step can run over.
     pub overshoot: u64,
     pub style: Style,
+    /// No bound vouches for the style, so a dry run must have let the changes in.
+    pub needs_dry_run: bool,
     /// Whether users' keys go to the backlog.
     pub defers: bool,
     pub reach: Reach,
@@ -57,15 +59,23 @@ pub struct Plan {
 pub fn plan(intent: Intent, scattered: bool, freezing: Freezing<'_>) -> Option<Plan> {
     let Freezing { version, budget, footprint, log_is_empty, backpressure } = freezing;
     let (before, is_replay) = (*budget, matches!(intent, Intent::Replay(_)));
-    let style = before.style_for(&footprint, !is_replay);
+    let (superblock, is_bounded) = (&version.superblock, before.covers(&footprint));
+    let is_half_merged = superblock.log_head > superblock.tail.position;
+    // The bounds would count again what is merged already, and take a backlog's leaves to be full.
+    let keeps_style = is_half_merged && is_replay || !is_bounded && (is_half_merged || version.has_backlog());
+    let style = match (keeps_style, superblock.merges_locally) {
+        (false, _) if is_bounded => before.style_for(&footprint, !is_replay),
+        (true, true) => Style::Local,
+        _ => Style::Packed,
+    };
+    let needs_dry_run = !is_bounded && !keeps_style;
     let mut deferred = before;
     deferred.promise_backlog(&footprint, style);
     // Under load it may stay only where as many changes again would leave writers some room while it is settled.
-    let backlog_can_grow = deferred.need(&footprint).pages <= deferred.spare() / 4 * 3;
+    let backlog_fits = deferred.covers_settling(style);
+    let backlog_can_grow = backlog_fits && deferred.need(&footprint).pages <= deferred.spare() / 4 * 3;
     let reach = match intent {
-        Intent::Hold | Intent::Pause | Intent::Replay(_) if deferred.covers(&Footprint::default()) => {
-            Reach::Nothing
-        }
+        Intent::Hold | Intent::Pause | Intent::Replay(_) if backlog_fits => Reach::Nothing,
         Intent::Routine if !backpressure.needs().settling && backlog_can_grow => Reach::Share,
         _ => Reach::All,
     };
@@ -73,7 +83,7 @@ pub fn plan(intent: Intent, scattered: bool, freezing: Freezing<'_>) -> Option<P
         backpressure.meet(|needs| &mut needs.settling);
     }
     // No change may pass an older one that waits in the backlog.
-    let defers = version.has_backlog() || scattered && reach != Reach::All && !is_replay;
+    let defers = version.has_backlog() || scattered && reach != Reach::All && is_bounded && !is_replay;
     let reach = if defers { reach } else { Reach::Nothing };
 
     let mends = intent == Intent::Mend && version.unmerged.is_some();
@@ -90,5 +100,5 @@ pub fn plan(intent: Intent, scattered: bool, freezing: Freezing<'_>) -> Option<P
         budget.expect_pin(true);
     }
     let overshoot = if defers { deferred } else { before }.overshoot(&footprint);
-    has_work.then_some(Plan { budget: before, footprint, overshoot, style, defers, reach })
+    has_work.then_some(Plan { budget: before, footprint, overshoot, style, needs_dry_run, defers, reach })
 }

@@ -63,6 +63,9 @@ pub struct Frozen {
     pub is_short_of_space: bool,
     /// The most pages that the next layer may need, so that it leaves writers some during its own checkpoint.
     pub half_of_space: u64,
+    /// Until the checkpoint's first step: their footprint, and the budget from before. A replay would merge them
+    /// together with the later changes.
+    pub unrecorded: Option<(Footprint, Budget)>,
 }
 
 /// What a commit has no room in.
@@ -110,7 +113,11 @@ impl Load {
         let memory_left = limit.saturating_sub(frozen.map_or(0, |frozen| frozen.memory.max(limit / 2)));
         let memory_allowed = memory_left * share as usize / 1000;
 
-        let (need, spare) = (budget.need(&self.footprint.plus(&cost.footprint)), budget.spare());
+        let footprint = self.footprint.plus(&cost.footprint);
+        let (need, spare) = (budget.need(&footprint), budget.spare());
+        let unrecorded = frozen.and_then(|frozen| frozen.unrecorded.as_ref());
+        let fits = need.pages <= self.space_allowed(budget, share)
+            && unrecorded.is_none_or(|(earlier, before)| before.covers(&earlier.plus(&footprint)));
         let takes_no_space = !cost.footprint.adds_data()
             && !budget.is_pinned()
             && !budget.has_backlog()
@@ -118,7 +125,7 @@ impl Load {
         let shortage = if ring > ring_allowed || memory > memory_allowed && !self.is_empty() {
             Some(Shortage::RingOrMemory)
         } else {
-            (!takes_no_space && need.pages > self.space_allowed(budget, share)).then_some(Shortage::Space)
+            (!takes_no_space && !fits).then_some(Shortage::Space)
         };
         // What the backlog is owed does not count, since a checkpoint leaves most of that as it is.
         let is_filling = ring * 100 >= superblock.ring_pages() * u64::from(options.checkpoint_ring_percent)

@@ -105,7 +105,7 @@ impl Committer {
             verdict = fits.and_then(|fits| match self.judge(&mut state, &cost, floor, waiting)? {
                 Turn::DryRun if state.budget.edition() != budget.edition() => Ok(Turn::Wait),
                 Turn::DryRun if fits => Ok(Turn::Go),
-                Turn::DryRun => self.refuse_or_reclaim(&mut state, waiting),
+                Turn::DryRun => self.refuse_or_reclaim(&mut state, &cost, waiting),
                 turn => Ok(turn),
             });
         }
@@ -146,7 +146,7 @@ impl Committer {
             return if state.is_checkpointing {
                 Ok(Turn::Wait)
             } else {
-                self.refuse_or_reclaim(state, waiting)
+                self.refuse_or_reclaim(state, cost, waiting)
             };
         }
         let superblock = &state.version.superblock;
@@ -178,7 +178,7 @@ impl Committer {
     }
 
     /// For a commit that does not fit: `Full`, unless it should wait for space to be reclaimed.
-    fn refuse_or_reclaim(&self, state: &mut State, waiting: &mut Waiting) -> Result<Turn> {
+    fn refuse_or_reclaim(&self, state: &mut State, cost: &Cost, waiting: &mut Waiting) -> Result<Turn> {
         let superblock = &state.version.superblock;
         let expired =
             superblock.data.deadline().min(superblock.metadata.deadline()) <= self.base.time.now_ms();
@@ -193,7 +193,7 @@ impl Committer {
         Err(if state.is_stalled {
             full::stalled(&state.version)
         } else {
-            full::full(&state.version, state.budget.views() > 0)
+            full::full(&state.version, state.budget.views() > 0, !cost.footprint.adds_data())
         })
     }
 
@@ -287,6 +287,7 @@ impl Committer {
             memory: layer.bytes(),
             position,
             pace: 0,
+            unrecorded: Some((footprint, before)),
             is_short_of_space: !state.budget.covers(&footprint.plus(&footprint)),
             half_of_space: before.spare().saturating_sub(before.owed()) / 2,
         };
@@ -313,6 +314,8 @@ impl Committer {
         state.backlog_is_damaged &= version.has_backlog();
         self.contents.publish(version.clone());
         state.version = version;
+        state.load.frozen.iter_mut().for_each(|frozen| frozen.unrecorded = None);
+        self.announce_room(state);
     }
 
     /// The frozen changes are all in the version.

@@ -4,7 +4,7 @@ use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, Quoted};
 use crate::storage::version::Version;
 
-pub fn full(version: &Version, has_views: bool) -> Error {
+pub fn full(version: &Version, has_views: bool, only_deletes: bool) -> Error {
     let oldest = version.snapshots.iter().min_by_key(|(_, record)| record.generation);
     refusal(
         version,
@@ -14,6 +14,10 @@ pub fn full(version: &Version, has_views: bool) -> Error {
                 Quoted(name.as_bytes())
             ),
             None if has_views => "wait for running backups and snapshot readers to end, or".to_owned(),
+            None if only_deletes => {
+                "retry tokens take the last of it: wait for them to expire, delete a larger range, or"
+                    .to_owned()
+            }
             None => "delete keys, or".to_owned(),
         },
     )

@@ -36,11 +36,14 @@ pub fn replay(
         // Many checkpoints can take more space than the few that the commits were accepted for. Where that
         // might not fit, the replay rather takes the memory that the commits once had.
         let bytes = committer.status().active_bytes;
-        let (rest, fits) = committer.with_budget(|budget, replayed| {
+        let is_large = bytes >= base.options.max_pending_bytes() * 3 / 4;
+        // An unfinished checkpoint ended here, and what follows was accepted on that footing.
+        let was_cut = mark.position == superblock.log_head && done + 1 < survey.groups;
+        let (rest, cuts) = committer.with_budget(|budget, replayed| {
             let rest = unmerged.minus(replayed);
-            (rest, bytes >= base.options.max_pending_bytes() * 3 / 4 && budget.fits_in_turn(replayed, &rest))
+            (rest, was_cut && !budget.covers(&unmerged) || is_large && budget.fits_in_turn(replayed, &rest))
         });
-        if can_merge && (fits || bytes >= Layer::MAX_BYTES / 4 * 3) {
+        if can_merge && (cuts || bytes >= Layer::MAX_BYTES / 4 * 3) {
             rare!(CheckpointDuringReplay);
             (can_merge, unmerged) = (unless_stalled(checkpointer.run(Intent::Replay(mark)))?.is_some(), rest);
         } else if bytes >= Layer::MAX_BYTES / 2 * 3 {

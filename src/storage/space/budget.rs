@@ -6,6 +6,10 @@
 //!
 //! Commits are reckoned in the style that takes the least space. A checkpoint that has room to spare sets more
 //! aside instead, and writes less.
+//!
+//! A crash must not change the reckoning. Once a checkpoint has taken a step, the superblock says where it cut the
+//! log and in what style it merges, and the replay keeps to both. Until then a replay would merge the frozen changes
+//! and the later ones as one, so commits are accepted only if that fits too.
 
 use std::sync::Arc;
 
@@ -145,6 +149,11 @@ impl Budget {
     /// Whether there is room for all that was promised, and for `footprint` after it.
     pub fn covers(&self, footprint: &Footprint) -> bool {
         self.promised + self.need(footprint).pages <= self.beyond_reserve()
+    }
+
+    /// Whether there is room for all that was promised, and for settling the backlog in `style` after it.
+    pub fn covers_settling(&self, style: Style) -> bool {
+        self.promised + self.data_need(&Footprint::default(), style) <= self.beyond_reserve()
     }
 
     /// The most that merging `footprint`, and settling all of the backlog, can take.

@@ -16,6 +16,8 @@ use crate::storage::version::Version;
 
 /// What a move may add for each key that it deletes, such as a longer name, a deadline or an index entry.
 const MOVE_SLACK_BYTES: usize = 256;
+/// What the last of the reserve can spare until the end of a step.
+const MOST_REPAID_PAGES: u64 = 6;
 
 /// Whether `entries` can be merged into `version`, with nothing else pending.
 pub fn fits(
@@ -29,14 +31,17 @@ pub fn fits(
     for entry in entries {
         changes.push(&Entry { revision: Revision(version.superblock.tail.revision.0 + 1), ..*entry });
     }
-    let need = need(pager, version, budget, &Sorted::new(Arc::new(Layer::of(&changes))), footprint)?;
+    let (need, emptied) =
+        need(pager, version, budget, &Sorted::new(Arc::new(Layer::of(&changes))), footprint)?;
     let data = need.pages - need.for_metadata;
     // A full store must still be drained, so whatever lets go of data may borrow from the reserve. Not so
     // where that data is pinned, since nothing would come back.
     let allowed = if data > 0 && budget.pinned().is_some() {
         budget.spare()
     } else if !footprint.adds_data() {
-        budget.spare_at_most()
+        // Its retry token is all that it needs room for, and the leaves that it empties pay that back.
+        let repaid = if budget.pinned().is_none() { emptied.min(MOST_REPAID_PAGES) } else { 0 };
+        budget.spare_at_most().max(repaid)
     } else if lets_go(pager, version, entries)? {
         rare!(ReserveBorrowed if (budget.spare() + 1..=budget.spare_with_loan()).contains(&data));
         budget.spare_with_loan()
@@ -46,14 +51,14 @@ pub fn fits(
     Ok(need.pages <= allowed)
 }
 
-/// The most that the local style takes for `changes`.
+/// The most that the local style takes for `changes`, and the least number of leaves that it empties.
 pub fn need(
     pager: &Pager,
     version: &Version,
     budget: &Budget,
     changes: &Sorted,
     footprint: &Footprint,
-) -> Result<Need> {
+) -> Result<(Need, u64)> {
     let (superblock, sharing, mut progress) =
         (&version.superblock, version.sharing_with_live(pager), Progress::default());
     let mut pages = |old, keys, footprint| -> Result<u64> {
@@ -69,7 +74,7 @@ pub fn need(
     };
     let data = pages(superblock.data, Span::USER, &footprint.data)?;
     let for_metadata = budget.spilled(pages(superblock.metadata, Span::SYSTEM, &footprint.metadata)?);
-    Ok(Need { pages: data + for_metadata, for_metadata })
+    Ok((Need { pages: data + for_metadata, for_metadata }, progress.emptied))
 }
 
 /// Whether `entries` only give deadlines to keys, or move about as many bytes as they delete.

@@ -13,8 +13,10 @@ pub struct TreeFootprint {
     /// What deletions would take in the backlog.
     pub deletion_bytes: u64,
     pub extent_pages: u64,
+    /// Of the puts. A deletion adds no cell to the data tree, so it must not raise the bound on those beside it.
     pub largest_cell: u32,
     pub longest_key: u32,
+    pub longest_deleted_key: u32,
 }
 
 impl TreeFootprint {
@@ -37,6 +39,8 @@ impl TreeFootprint {
             puts: self.changes,
             cell_bytes: self.cell_bytes + self.deletion_bytes,
             extent_pages: 0,
+            largest_cell: self.largest_cell.max(self.longest_deleted_key + Entry::MAX_OVERHEAD as u32),
+            longest_key: self.longest_key.max(self.longest_deleted_key),
             ..self
         }
     }
@@ -51,6 +55,7 @@ impl TreeFootprint {
             extent_pages: self.extent_pages + other.extent_pages,
             largest_cell: self.largest_cell.max(other.largest_cell),
             longest_key: self.longest_key.max(other.longest_key),
+            longest_deleted_key: self.longest_deleted_key.max(other.longest_deleted_key),
         }
     }
 
@@ -82,6 +87,7 @@ impl Footprint {
             // A range has two edges.
             tree.changes += 2;
             tree.deletion_bytes += (size + SLOT_BYTES) as u64;
+            tree.longest_deleted_key = tree.longest_deleted_key.max(entry.key.len() as u32);
         } else {
             if entry.body.len() > header.inline_threshold {
                 tree.extent_pages += most_extent_pages(entry.body.len(), header.page_size);
@@ -90,9 +96,9 @@ impl Footprint {
             tree.changes += 1;
             tree.puts += 1;
             tree.cell_bytes += (size + SLOT_BYTES) as u64;
+            tree.largest_cell = tree.largest_cell.max(size as u32);
+            tree.longest_key = tree.longest_key.max(entry.key.len() as u32);
         }
-        tree.largest_cell = tree.largest_cell.max(size as u32);
-        tree.longest_key = tree.longest_key.max(entry.key.len() as u32);
     }
 
     #[inline]

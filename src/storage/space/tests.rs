@@ -111,6 +111,7 @@ fn no_step_of_a_merge_passes_the_bound_or_the_dry_run() {
             .unwrap();
             let dry = dry_run::need(&pager, &version, &Budget::measure(&version, &[]), &changes, &footprint)
                 .unwrap()
+                .0
                 .pages;
             let merged = [Style::Local, Style::Packed, Style::Loose].map(|style| {
                 let (mut merged, step) = (root, case.rng.choice([1, 12, 5000]).unwrap());

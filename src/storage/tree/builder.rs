@@ -99,6 +99,8 @@ pub struct Builder<'p, P> {
     pub leaves_wanted: bool,
     /// How many leaves were added because the cells of one did not fit in a page.
     pub splits: u64,
+    /// At most as many leaves as have lost all their cells.
+    pub emptied: u64,
     capacity: usize,
     levels: Vec<Level>,
     /// The separator of the leaf that the waiting cells begin.
@@ -117,6 +119,7 @@ impl<'p, P: Pages> Builder<'p, P> {
             root: counts,
             leaves_wanted: false,
             splits: 0,
+            emptied: 0,
             capacity,
             levels: vec![Level::default()],
             separator: Vec::new(),
@@ -140,7 +143,9 @@ impl<'p, P: Pages> Builder<'p, P> {
         let level = usize::from(level);
         (0..level).try_for_each(|below| self.flush(below, true))?;
         let Some(waiting) = self.levels.get(level) else { return Ok(()) };
-        self.is_separator_spare |= level == 0 && waiting.ends.is_empty();
+        if level == 0 && waiting.ends.is_empty() {
+            (self.is_separator_spare, self.emptied) = (true, self.emptied + 1);
+        }
         while self.levels[level].size() > self.capacity {
             self.emit(level, self.next_cut(level, !appended))?;
         }

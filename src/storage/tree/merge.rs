@@ -45,8 +45,9 @@ pub struct Progress {
     from: Vec<u8>,
     /// Changes that belong in damaged pages.
     pub unmerged: ChangeList,
-    /// Leaves that were added for want of room in another, and pinned nodes that were taken apart.
+    /// Leaves that were added for want of room in another, leaves that went, and pinned nodes that were taken apart.
     pub splits: u64,
+    pub emptied: u64,
     pub pinned_nodes: u64,
 }
 
@@ -113,6 +114,7 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             }
         }
         let (splits, was_empty) = (self.builder.splits, root.top.is_none());
+        self.progress.emptied += if was_empty { 0 } else { self.builder.emptied };
         *root = self.builder.finish()?;
         self.progress.splits += splits + u64::from(was_empty && root.top.is_some());
         if !self.stopped {

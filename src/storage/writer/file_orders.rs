@@ -4,10 +4,10 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crossbeam_channel::{Receiver, Sender, bounded};
+use crossbeam_channel::{Receiver, Sender, bounded, select_biased};
 
 use super::durability::closed;
-use super::orders::{Answer, FileOrder};
+use super::orders::{Answer, FileOrder, Inbox};
 use super::step::Writer;
 use crate::disk::Device;
 use crate::format::{LogMark, Superblock};
@@ -21,23 +21,19 @@ const MAX_FILE_ORDERS: usize = 4;
 pub struct FileOrders {
     device: Device,
     orders: Sender<FileOrder>,
-    /// Slices that have been written, to be filled again.
     spent: Receiver<Slice>,
+    gone: Receiver<()>,
     writer: Mutex<Option<Writer>>,
     bytes_written: AtomicU64,
 }
 
 impl FileOrders {
     /// `writer` is given the other ends of the channels.
-    pub fn new(device: Device, writer: impl FnOnce(Receiver<FileOrder>, Sender<Slice>) -> Writer) -> Self {
+    pub fn new(device: Device, writer: impl FnOnce(Inbox) -> Writer) -> Self {
         let ((orders, inbox), (returns, spent)) = (bounded(MAX_FILE_ORDERS), bounded(MAX_FILE_ORDERS));
-        Self {
-            device,
-            orders,
-            spent,
-            writer: Mutex::new(Some(writer(inbox, returns))),
-            bytes_written: 0.into(),
-        }
+        let (_alive, gone) = bounded(0);
+        let writer = Mutex::new(Some(writer(Inbox { orders: inbox, spent: returns, _alive })));
+        Self { device, orders, spent, gone, writer, bytes_written: 0.into() }
     }
 
     /// For a thread that will run it from now on.
@@ -78,7 +74,10 @@ impl FileOrders {
     fn ask<T>(&self, order: impl FnOnce(Answer<T>) -> FileOrder) -> Result<T> {
         let (answer, awaited) = bounded(1);
         self.send(order(answer))?;
-        awaited.recv().map_err(|_| closed())?
+        select_biased! {
+            recv(awaited) -> answer => answer.map_err(|_| closed())?,
+            recv(self.gone) -> _ => Err(closed()),
+        }
     }
 
     fn send(&self, order: FileOrder) -> Result<()> {

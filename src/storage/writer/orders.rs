@@ -1,6 +1,6 @@
 //! What the writer can be asked to do.
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender};
 
 use crate::format::{LogMark, Superblock};
 use crate::model::Result;
@@ -29,3 +29,12 @@ pub enum FileOrder {
 }
 
 pub type Answer<T> = Sender<Result<T>>;
+
+/// The writer's ends of the channels for file orders.
+pub struct Inbox {
+    pub orders: Receiver<FileOrder>,
+    /// For slices that have been written, to be filled again.
+    pub spent: Sender<Slice>,
+    /// Nothing is sent. It shows when the writer has gone, with orders unanswered if it panicked.
+    pub _alive: Sender<()>,
+}

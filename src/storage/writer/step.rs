@@ -5,10 +5,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Select, Sender};
+use crossbeam_channel::{Receiver, Select};
 
 use super::durability::Durability;
-use super::orders::{FileOrder, LogOrder};
+use super::orders::{FileOrder, Inbox, LogOrder};
 use crate::disk::WriteHandle;
 use crate::format::{LogMark, Superblock};
 use crate::model::{Result, Revision};
@@ -16,7 +16,7 @@ use crate::storage::base::Base;
 use crate::storage::events::Event;
 use crate::storage::log::{Appender, Group, GroupHeader, Ring};
 use crate::storage::record::ChangeList;
-use crate::storage::version::{Output, Slice};
+use crate::storage::version::Output;
 
 /// Waking a thread takes about as long as a sync. So while orders come this close together, the writer looks
 /// for the next one this long before it sleeps.
@@ -50,8 +50,7 @@ pub struct Writer {
     durability: Arc<Durability>,
     source: Arc<dyn GroupSource>,
     log_orders: Receiver<LogOrder>,
-    file_orders: Receiver<FileOrder>,
-    spent: Sender<Slice>,
+    inbox: Inbox,
     appender: Appender,
     /// Its ring and epoch are the log's.
     superblock: Superblock,
@@ -70,16 +69,15 @@ impl Writer {
         (durability, log_orders): (Arc<Durability>, Receiver<LogOrder>),
         source: Arc<dyn GroupSource>,
         superblock: Superblock,
-    ) -> impl FnOnce(Receiver<FileOrder>, Sender<Slice>) -> Self {
-        move |file_orders, spent| Self {
+    ) -> impl FnOnce(Inbox) -> Self {
+        move |inbox| Self {
             appender: Appender::new(durability.log_end()),
             handle,
             base,
             durability,
             source,
             log_orders,
-            file_orders,
-            spent,
+            inbox,
             superblock,
             spare: ChangeList::default(),
             flush_due: None,
@@ -119,7 +117,7 @@ impl Writer {
         let is_wanted = !self.durability.mark().covers(self.durability.wanted())
             || self.flush_due.is_some_and(|due| due <= self.base.time.uptime());
         let has_written = is_wanted && self.flush();
-        let Ok(order) = self.file_orders.try_recv() else { return has_written };
+        let Ok(order) = self.inbox.orders.try_recv() else { return has_written };
         let was_writing = self.base.pager.device().failure().is_none();
         self.carry_out(order);
         if was_writing && self.base.pager.device().failure().is_some() {
@@ -128,14 +126,14 @@ impl Writer {
         true
     }
 
-    fn has_orders(&self) -> bool {
-        !self.log_orders.is_empty() || !self.file_orders.is_empty()
+    pub(super) fn has_orders(&self) -> bool {
+        !self.log_orders.is_empty() || !self.inbox.orders.is_empty()
     }
 
     fn sleep(&self) {
         let mut orders = Select::new();
         orders.recv(&self.log_orders);
-        orders.recv(&self.file_orders);
+        orders.recv(&self.inbox.orders);
         match self.flush_due {
             Some(due) => drop(orders.ready_timeout(due.saturating_sub(self.base.time.uptime()))),
             None => drop(orders.ready()),
@@ -160,7 +158,7 @@ impl Writer {
             }
             // A failure stops the device, and the sender finds that.
             FileOrder::Write(slice) => {
-                drop(Output::write(&self.handle, slice).map(|spent| self.spent.try_send(spent)))
+                drop(Output::write(&self.handle, slice).map(|spent| self.inbox.spent.try_send(spent)))
             }
             FileOrder::Sync(answer) => drop(answer.send(self.handle.sync())),
             FileOrder::Switch(superblock, answer) => drop(answer.send(self.switch(&superblock))),
@@ -182,11 +180,9 @@ impl Writer {
 
     fn switch(&self, superblock: &Superblock) -> Result<()> {
         Output::switch(&self.handle, superblock)?;
-        let awaits_time = self.durability.wanted().time_ms > self.durability.mark().time_ms;
         self.durability.persist_time(superblock.time_ms);
-        if awaits_time {
-            self.base.events.announce(Event::Room);
-        }
+        // A reply may be waiting for that time.
+        self.base.events.announce(Event::Room);
         Ok(())
     }
 

@@ -130,3 +130,16 @@ fn a_group_goes_before_the_slices_that_wait_and_does_not_starve_them() {
     }
     assert!(!writer.step());
 }
+
+#[test]
+fn an_order_that_a_dead_writer_leaves_unanswered_fails() {
+    let (rig, writer) = Rig::new();
+    thread::scope(|scope| {
+        let asking = scope.spawn(|| rig.orders.sync());
+        while !writer.has_orders() {
+            thread::yield_now();
+        }
+        drop(writer);
+        asking.join().unwrap().unwrap_err();
+    });
+}
