@@ -6,7 +6,7 @@
 
 use super::assertions::{failed, integer, type_name};
 use super::operations::Run;
-use super::overlay::{Seen, Write};
+use super::overlay::Write;
 use super::plan::Plan;
 use crate::model::{Error, ErrorKind, Expiry, LockOp, Quoted, Result, ValueRef};
 
@@ -38,11 +38,7 @@ fn next_fence(run: &mut Run<'_, '_, '_>, counter: usize) -> Result<i64> {
             Error::new(ErrorKind::WrongType, message)
         })
     })?;
-    let passed = match &seen {
-        Seen::Stored(held) => revision.saturating_sub(held.as_stored().revision.0).max(1),
-        _ => 1,
-    };
-    let fence = last.checked_add_unsigned(passed).zip(i64::try_from(revision).ok());
+    let fence = last.checked_add_unsigned(run.age(&seen)).zip(i64::try_from(revision).ok());
     fence.map(|(counted, revision)| counted.max(revision)).ok_or_else(|| {
         Error::new(ErrorKind::Overflow, format!("the fence after the {last} in {name} passes 64 bits"))
     })

@@ -1,6 +1,6 @@
 //! What each operation does to the overlay, and what it puts in the reply.
 
-use super::overlay::{Body, Overlay, Write};
+use super::overlay::{Body, Overlay, Seen, Write};
 use super::plan::Plan;
 use super::queue::Queue;
 use super::{assertions, fences};
@@ -72,6 +72,15 @@ impl<'a> Run<'_, '_, 'a> {
     /// No more than the revision that it will get, and above any that its keys have had.
     pub fn next_revision(&self) -> Revision {
         Revision(self.storage.last_revision().0 + 1)
+    }
+
+    /// How many revisions a key has gone unchanged, and at least 1. A number that the key holds, plus this,
+    /// is above any that was made from it before, even if a rollback has since brought the key back.
+    pub fn age(&self, seen: &Seen<'_>) -> u64 {
+        match seen {
+            Seen::Stored(held) => self.next_revision().0.saturating_sub(held.as_stored().revision.0).max(1),
+            _ => 1,
+        }
     }
 
     /// Whether a record is from before a rollback or a restore, which end every lease.

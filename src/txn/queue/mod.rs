@@ -10,7 +10,7 @@ mod records;
 use std::time::Duration;
 
 use self::layout::{Keys, MAX_ID, State, Status};
-use self::records::{Records, Shown};
+use self::records::{Found, Records, Shown};
 use super::assertions::failed;
 use super::operations::Run;
 use crate::model::limits::{MAX_JOBS_TAKEN, MAX_QUEUE_PREFIX_BYTES};
@@ -124,7 +124,8 @@ impl<'q, 'r, 's, 'a> Queue<'q, 'r, 's, 'a> {
             let Some(&(time, id)) = offers.last() else { break };
             start = successor(&keys.offer(time, id));
             for (time, id) in offers {
-                let Some(old) = self.0.state(id)?.filter(|state| state.offered_at() == Some(time)) else {
+                let found = self.0.find(id)?.filter(|found| found.state.offered_at() == Some(time));
+                let Some(Found { state: old, age, .. }) = found else {
                     stale += 1;
                     self.0.withdraw_offer(time, id)?;
                     continue;
@@ -132,8 +133,8 @@ impl<'q, 'r, 's, 'a> Queue<'q, 'r, 's, 'a> {
                 let attempts = old.attempts.saturating_add(1);
                 let is_last =
                     [old.max_attempts, max_attempts].iter().any(|&most| (1..=attempts).contains(&most));
-                // The revision is new to this store, and the sum to one that the job was imported from.
-                let lease = revision.0.max(old.lease.wrapping_add(1));
+                // As with a fence, this is new after an import or a rollback too.
+                let lease = revision.0.max(old.lease.wrapping_add(age));
                 match self.0.show(JobRef { id, value: (), attempts, lease }, taken == 0)? {
                     Shown::NoRoom => break 'pages,
                     Shown::Gone => {
@@ -175,12 +176,14 @@ impl<'q, 'r, 's, 'a> Queue<'q, 'r, 's, 'a> {
     /// The job's state, or why the lease is no good. One that has ended is good until the job is taken
     /// again: a worker that is merely slow need not do its work twice.
     fn held(&mut self, id: u64, lease: u64) -> Result<Result<State, &'static str>> {
-        Ok(match self.0.state_and_validity(id)? {
+        Ok(match self.0.find(id)? {
             None => Err("it is done, or was removed"),
-            Some((state, _)) if state.lease != lease => Err("it was taken again"),
-            Some((State { status: Status::Queued | Status::Dead, .. }, _)) => Err("it was given back"),
-            Some((_, false)) => Err("the store was rolled back or restored"),
-            Some((state, true)) => Ok(state),
+            Some(Found { state, .. }) if state.lease != lease => Err("it was taken again"),
+            Some(Found { state: State { status: Status::Queued | Status::Dead, .. }, .. }) => {
+                Err("it was given back")
+            }
+            Some(Found { is_void: true, .. }) => Err("the store was rolled back or restored"),
+            Some(Found { state, .. }) => Ok(state),
         })
     }
 

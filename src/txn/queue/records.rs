@@ -19,6 +19,14 @@ pub struct Records<'q, 'r, 's, 'a> {
     pub last_id: u64,
 }
 
+pub struct Found {
+    pub state: State,
+    /// A rollback or a restore has ended any lease that it names.
+    pub is_void: bool,
+    /// In revisions.
+    pub age: u64,
+}
+
 pub enum Shown {
     Yes,
     /// The reply's page is full.
@@ -57,18 +65,18 @@ impl<'q, 'r, 's, 'a> Records<'q, 'r, 's, 'a> {
     }
 
     pub fn state(&mut self, id: u64) -> Result<Option<State>> {
-        Ok(self.state_and_validity(id)?.map(|(state, _)| state))
+        Ok(self.find(id)?.map(|found| found.state))
     }
 
-    /// Also gives whether a lease that the state names can still be good.
-    pub fn state_and_validity(&mut self, id: u64) -> Result<Option<(State, bool)>> {
+    pub fn find(&mut self, id: u64) -> Result<Option<Found>> {
         if id > MAX_ID {
             return Ok(None);
         }
         let run = &mut *self.run;
         let seen = run.overlay.get_by_key(run.reader, &self.keys.state(id))?;
         let Some(entry) = seen.entry() else { return Ok(None) };
-        Ok(Some((parse(run.reader, &entry, State::parse)?, !run.is_from_another_history(&entry))))
+        let state = parse(run.reader, &entry, State::parse)?;
+        Ok(Some(Found { state, is_void: run.is_from_another_history(&entry), age: run.age(&seen) }))
     }
 
     /// Up to `most` states, from `first_id` on.
