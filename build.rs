@@ -11,7 +11,7 @@ const AFTER_EXAMPLE: &str = "Ok(()) }).unwrap();\n";
 
 fn main() -> Result<(), Box<dyn Error>> {
     check_generated_code()?;
-    ["rust.md", "recipes.md"].into_iter().try_for_each(wrap_examples)
+    ["rust.md", "recipes.md", "queues.md"].into_iter().try_for_each(wrap_examples)
 }
 
 /// Copies a page of the manual for the doctests, with a store named `db` around each Rust example.

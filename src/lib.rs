@@ -87,4 +87,6 @@ mod manual {
     mod rust {}
     #[doc = include_str!(concat!(env!("OUT_DIR"), "/recipes.md"))]
     mod recipes {}
+    #[doc = include_str!(concat!(env!("OUT_DIR"), "/queues.md"))]
+    mod queues {}
 }
