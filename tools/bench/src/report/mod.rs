@@ -11,10 +11,11 @@ pub use tables::{fill_page, progress, tables};
 pub use units::{Unit, grouped};
 
 /// Each suite's name and heading.
-const SUITES: [(&str, &str); 5] = [
+const SUITES: [(&str, &str); 6] = [
     ("tcp", "Over TCP"),
     ("embedded", "Embedded"),
     ("python", "From Python, beside redis-py"),
+    ("queues", "Queues and locks, from Rust"),
     ("scale", "At ten times the size"),
     ("costs", "Group commit, retry tokens, TLS and watches"),
 ];

@@ -3,6 +3,7 @@
 mod costs;
 mod embedded;
 mod python;
+mod queues;
 mod scale;
 mod tcp;
 
@@ -16,13 +17,16 @@ pub fn names() -> Vec<&'static str> {
     tcp::names()
         .chain(embedded::names())
         .chain(python::names())
+        .chain(queues::names())
         .chain(scale::NAMES)
         .chain(costs::names())
         .collect()
 }
 
 pub fn run(bench: &Bench) -> Result<()> {
-    [tcp::run, embedded::run, python::run, scale::run, costs::run].iter().try_for_each(|suite| suite(bench))
+    [tcp::run, embedded::run, python::run, queues::run, scale::run, costs::run]
+        .iter()
+        .try_for_each(|suite| suite(bench))
 }
 
 struct Workload<T> {
