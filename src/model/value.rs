@@ -86,7 +86,6 @@ impl<'a> ValueRef<'a> {
         }
     }
 
-    #[cfg(any(test, feature = "client", feature = "server"))]
     pub(crate) fn len(self) -> usize {
         self.as_bytes().map_or(size_of::<i64>(), <[u8]>::len)
     }
