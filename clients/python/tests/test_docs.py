@@ -22,7 +22,7 @@ def run_python_blocks(page):
         exec(compile("\n" * lines_above + block[1], page, "exec"), scope)
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", [*PAGES, "docs/queues.md", "docs/recipes.md"])
 def test_the_examples_run(db, page):
     run_python_blocks(page)
 
