@@ -25,10 +25,7 @@ fn wrap_examples(page: &str) -> Result<(), Box<dyn Error>> {
             wrapped += AFTER_EXAMPLE;
             is_in_example = false;
         }
-        // The set-up comes from here alone.
-        if !(is_in_example && line.starts_with("# ")) {
-            wrapped += line;
-        }
+        wrapped += line;
         if line.starts_with("```rust") {
             wrapped += BEFORE_EXAMPLE;
             is_in_example = true;
