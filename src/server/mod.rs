@@ -81,8 +81,7 @@ impl Prepared {
         let ports = (http.chain(config.listen.iter().map(|address| (address, Service::Protocol))))
             .map(|(address, service)| Ok((Port::claim(address, &all)?, service)))
             .collect::<Result<_>>()?;
-        let created = Created::if_absent(&config.file, &options)?;
-        let store = Store::open_with(&config.file, &options)?;
+        let (store, created) = Created::open(&config.file, &options)?;
         Ok(Self { config, policy, ports, store, created })
     }
 

@@ -3,25 +3,23 @@
 use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 
 use nix::unistd::{AccessFlags, access};
 
 use crate::format::{Header, Identity};
-use crate::model::{Error, ErrorKind, Options, Result, check_layout};
+use crate::model::{Error, Options, Result, check_layout};
 use crate::store::Store;
 
 /// Removes the file that it made when it is dropped, unless it was kept. The store must be closed by then.
-pub struct Created(Option<PathBuf>);
+pub struct Created(Option<Arc<OnceLock<PathBuf>>>);
 
 impl Created {
-    pub fn if_absent(path: &Path, options: &Options) -> Result<Self> {
-        if path.symlink_metadata().is_ok() {
-            return Ok(Self(None));
-        }
-        match Store::create(path, &options.layout) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(Self(None)),
-            created => created.map(|()| Self(Some(path.to_owned()))),
-        }
+    /// Opens the store, and makes its file if that is absent.
+    pub fn open(path: &Path, options: &Options) -> Result<(Store, Self)> {
+        let (made, owned) = (Arc::new(OnceLock::new()), path.to_owned());
+        let created = Self(Some(made.clone()));
+        Ok((Store::open_noting_creation(path, options, move || drop(made.set(owned)))?, created))
     }
 
     pub fn keep(mut self) {
@@ -32,7 +30,7 @@ impl Created {
 impl Drop for Created {
     fn drop(&mut self) {
         // Another server may have been quicker to open it, and then it is that one's.
-        if let Some(path) = &self.0
+        if let Some(path) = self.0.as_deref().and_then(OnceLock::get)
             && let Ok(file) = File::open(path)
             && file.try_lock().is_ok()
         {

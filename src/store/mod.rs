@@ -43,9 +43,18 @@ impl Store {
 
     /// Opens the store at `path`, and recovers it if it was not closed.
     pub fn open_with(path: impl AsRef<Path>, options: &Options) -> Result<Self> {
+        Self::open_noting_creation(path.as_ref(), options, || ())
+    }
+
+    /// Calls `created` if it makes the file, even if opening that then fails.
+    pub(crate) fn open_noting_creation(
+        path: &Path,
+        options: &Options,
+        created: impl FnOnce() + Send + 'static,
+    ) -> Result<Self> {
         check_options(options)?;
-        let (path, options) = (path.as_ref().to_owned(), options.clone());
-        let local = Arc::new(Local::start(move || open_storage(&path, options))?);
+        let (path, options) = (path.to_owned(), options.clone());
+        let local = Arc::new(Local::start(move || open_storage(&path, options, created))?);
         Ok(Self { db: Db::new(local.clone()), local })
     }
 
@@ -66,11 +75,13 @@ impl Store {
     }
 }
 
-fn open_storage(path: &Path, options: Options) -> Result<Storage> {
+fn open_storage(path: &Path, options: Options, created: impl FnOnce()) -> Result<Storage> {
     if options.create && !options.read_only && path.symlink_metadata().is_err() {
-        // If another process was quicker, one of the two finds the file in use.
-        Store::create(path, &options.layout)
-            .or_else(|error| if error.kind() == ErrorKind::AlreadyExists { Ok(()) } else { Err(error) })?;
+        match Store::create(path, &options.layout) {
+            // Another process was quicker, and one of the two will find the file in use.
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+            outcome => outcome.map(|()| created())?,
+        }
     }
     let open = || {
         let disk = match options.read_only {
