@@ -165,8 +165,14 @@ fn behind(bench: &Bench) -> Result<(Unit, Vec<Side>)> {
                 txn.enqueue(&queue, value).enqueue(&queue, value).enqueue_after(&queue, value, HOUR);
             }
             db.run(&txn)?;
-            let [finished, _taken] = [(); 2].map(|()| queue.take_many(values.len(), HOUR, Duration::ZERO));
-            finished?.iter().fold(txn.clear(), Txn::done);
+            // A take ends early once its reply is full.
+            let mut taken = Vec::new();
+            while taken.len() < 2 * values.len() {
+                let jobs = queue.take_many(values.len(), HOUR, Duration::ZERO)?;
+                ensure!(!jobs.is_empty(), "the queue ran out of jobs");
+                taken.extend(jobs);
+            }
+            taken.iter().take(values.len()).fold(txn.clear(), Txn::done);
             db.run(&txn)?;
             interrupt::check()
         })?;
