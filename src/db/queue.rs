@@ -141,8 +141,8 @@ impl Queue {
         Ok(self.take_many(1, lease, wait)?.pop())
     }
 
-    /// Leases the jobs that are ready, up to `limit`, 1,000 or about 256 KiB, and waits up to `wait` for
-    /// the first.
+    /// Leases the jobs that are ready, up to `limit`, 1,000 or what one reply holds, and waits up to `wait`
+    /// for the first.
     pub fn take_many(&self, limit: usize, lease: Duration, wait: Duration) -> Result<Vec<Job>> {
         let (limit, began) = (limit.min(MAX_JOBS_TAKEN as usize) as u32, Instant::now());
         let take =
