@@ -1,4 +1,4 @@
-"""One side of the Python workloads. Usage: driver.py jube|redis PORT
+"""One side of the Python workloads. Usage: driver.py jube|valkey PORT
 
 It reads a line "WORKLOAD SECONDS" for each turn, and answers with a line of JSON.
 """

@@ -1,6 +1,7 @@
 //! What every suite shares: the flags, a scratch folder that goes at the end, and the results so far.
 
 use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -20,6 +21,7 @@ pub struct Bench {
     jubed: OnceCell<PathBuf>,
     results: RefCell<Results>,
     ticks: Cell<Ticks>,
+    shown_names: RefCell<BTreeMap<&'static str, &'static str>>,
     /// None when this run's figures are not fit to keep.
     results_file: Option<PathBuf>,
 }
@@ -33,7 +35,8 @@ impl Bench {
         let results_file = (flags.with_peers() && !flags.smoke).then(|| folder.join("results.json"));
         let results = results_file.as_deref().map(Results::read).transpose()?.unwrap_or_default();
         let (results, ticks) = (RefCell::new(results), Cell::new(Ticks::now()?));
-        Ok(Self { flags, scratch, jubed: OnceCell::new(), results, ticks, results_file })
+        let (jubed, shown_names) = Default::default();
+        Ok(Self { flags, scratch, jubed, results, ticks, shown_names, results_file })
     }
 
     /// An empty folder for one store.
@@ -53,8 +56,18 @@ impl Bench {
         self.results.borrow_mut().versions.insert(peer.to_owned(), version.to_owned());
     }
 
+    /// Has the results show `side` under the name of the program that ran in its place.
+    pub fn rename_side(&self, side: &'static str, shown: &'static str) {
+        self.shown_names.borrow_mut().insert(side, shown);
+    }
+
     /// Shows and saves a workload's rows, with the disk's floor as it is now.
-    pub fn record(&self, name: &str, rows: Vec<Row>) -> Result<()> {
+    pub fn record(&self, name: &str, mut rows: Vec<Row>) -> Result<()> {
+        for side in rows.iter_mut().flat_map(|row| &mut row.sides) {
+            if let Some(&shown) = self.shown_names.borrow().get(side.name.as_str()) {
+                side.name = shown.to_owned();
+            }
+        }
         let Flags { keys, memory, pairs, seconds, .. } = self.flags;
         let measured = Measured {
             rows,

@@ -3,7 +3,7 @@
 mod etcd;
 mod jubed;
 mod process;
-mod redis;
+mod valkey;
 
 use std::time::Duration;
 
@@ -11,13 +11,13 @@ use anyhow::{Context, Result};
 
 pub use self::etcd::Etcd;
 pub use self::jubed::Jubed;
-pub use self::redis::Redis;
+pub use self::valkey::Valkey;
 use crate::data::Shape;
 use crate::mix::{Mix, Source};
 use crate::net::{Connection, Generator, Until};
 use crate::turns::{CheckpointCount, Turn};
 
-pub const REDIS: &str = "Redis";
+pub const VALKEY: &str = "Valkey";
 pub const ETCD: &str = "etcd";
 
 /// How a server is driven.

@@ -15,11 +15,11 @@ use crate::data::Shape;
 use crate::engines::JUBE;
 use crate::report::Target::{self, AtLeast};
 use crate::report::{Row, Unit};
-use crate::servers::{Jubed, REDIS, Redis, Server};
+use crate::servers::{Jubed, Server, VALKEY, Valkey};
 use crate::turns::{Turn, alternate};
 
 const PEER: [&str; 2] = ["redis~=8.2", "hiredis~=3.5"];
-const LEVEL: &[(&str, Target)] = &[(REDIS, AtLeast(1.0))];
+const LEVEL: &[(&str, Target)] = &[(VALKEY, AtLeast(1.0))];
 
 /// A workload for each kind of client. A task is a turn's length, in tenths of `--seconds`.
 macro_rules! both_clients {
@@ -27,7 +27,7 @@ macro_rules! both_clients {
         [
             $(Workload::new(concat!("python/", $name), $title, 2).aim(LEVEL),)*
             $(Workload::new(concat!("python/asyncio-", $name), concat!($title, ", asyncio"), 2).aim(LEVEL),)*
-            Workload::new("python/workers", "Jobs, 16 workers", 5).aim(&[(REDIS, AtLeast(1.2))]),
+            Workload::new("python/workers", "Jobs, 16 workers", 5).aim(&[(VALKEY, AtLeast(1.2))]),
         ]
     };
 }
@@ -56,10 +56,10 @@ pub fn run(bench: &Bench) -> Result<()> {
     let jubed = Jubed::start(bench, Shape::small(bench.flags.keys), false)?;
     let mut sides = vec![Driver::start(bench, &python, JUBE, jubed.address()?, Box::new(jubed))?];
     if bench.flags.with_peers() {
-        let redis = Redis::start(bench)?;
-        sides.push(Driver::start(bench, &python, REDIS, redis.address(), Box::new(redis))?);
+        let valkey = Valkey::start(bench)?;
+        sides.push(Driver::start(bench, &python, VALKEY, valkey.address(), Box::new(valkey))?);
     }
-    let names = &[JUBE, REDIS][..sides.len()];
+    let names = &[JUBE, VALKEY][..sides.len()];
     for workload in workloads {
         let (name, length) = (&workload.name["python/".len()..], bench.flags.seconds * workload.task / 10);
         sides.iter().try_for_each(|side| side.server.flush())?;

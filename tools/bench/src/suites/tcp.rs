@@ -1,4 +1,4 @@
-//! Jube beside Redis, and beside etcd for transfers. A group of workloads shares one loading of its servers.
+//! Jube beside Valkey, and beside etcd for transfers. A group of workloads shares one loading of its servers.
 
 use anyhow::{Context, Result};
 
@@ -9,22 +9,23 @@ use crate::engines::JUBE;
 use crate::mix::Mix;
 use crate::report::Target::{AtLeast, AtLeastAndP99};
 use crate::report::{Row, Unit};
-use crate::servers::{Driven, ETCD, Etcd, Jubed, Load, REDIS, Redis};
+use crate::servers::{Driven, ETCD, Etcd, Jubed, Load, VALKEY, Valkey};
 use crate::turns::alternate;
 
 const MAIN: [Workload<Load>; 7] = [
-    Workload::new("tcp/set-1", "SET, 1 connection", Load::new(Mix::Set, 1)).aim(&[(REDIS, AtLeast(1.2))]),
+    Workload::new("tcp/set-1", "SET, 1 connection", Load::new(Mix::Set, 1)).aim(&[(VALKEY, AtLeast(1.25))]),
     Workload::new("tcp/set-64", "SET, 64 connections", Load::new(Mix::Set, 64))
-        .aim(&[(REDIS, AtLeastAndP99(1.2))]),
+        .aim(&[(VALKEY, AtLeastAndP99(1.5))]),
     Workload::new("tcp/set-pipelined", "SET, 16 × 64 pipelined", Load::pipelined(Mix::Set))
-        .aim(&[(REDIS, AtLeast(1.5))]),
+        .aim(&[(VALKEY, AtLeast(2.0))]),
     Workload::new("tcp/add-hot", "Add to one hot key, 64 connections", Load::new(Mix::AddHot, 64))
-        .aim(&[(REDIS, AtLeast(1.2))]),
-    Workload::new("tcp/get-64", "GET, 64 connections", Load::new(Mix::Get, 64)).aim(&[(REDIS, AtLeast(1.0))]),
+        .aim(&[(VALKEY, AtLeast(1.25))]),
+    Workload::new("tcp/get-64", "GET, 64 connections", Load::new(Mix::Get, 64))
+        .aim(&[(VALKEY, AtLeastAndP99(1.05))]),
     Workload::new("tcp/get-pipelined", "GET, 16 × 64 pipelined", Load::pipelined(Mix::Get))
-        .aim(&[(REDIS, AtLeast(1.0))]),
+        .aim(&[(VALKEY, AtLeast(1.0))]),
     Workload::new("tcp/transfer", "Checked transfer, 64 connections", Load::new(Mix::Transfer, 64))
-        .aim(&[(REDIS, AtLeast(1.5)), (ETCD, AtLeast(5.0))]),
+        .aim(&[(VALKEY, AtLeast(1.5)), (ETCD, AtLeast(5.0))]),
 ];
 
 const YCSB: [Workload<Load>; 6] = ycsb!("tcp", ycsb_load);
@@ -56,7 +57,7 @@ fn run_group(bench: &Bench, shape: Shape, workloads: &[Workload<Load>]) -> Resul
     }
     let mut sides: Vec<Driven> = vec![Driven::new(JUBE, shape, Box::new(Jubed::start(bench, shape, false)?))];
     if bench.flags.with_peers() {
-        sides.push(Driven::new(REDIS, shape, Box::new(Redis::start(bench)?)));
+        sides.push(Driven::new(VALKEY, shape, Box::new(Valkey::start(bench)?)));
     }
     sides.iter_mut().try_for_each(|side| side.pass(Load::pipelined(Mix::Load)))?;
     for workload in workloads {
@@ -74,7 +75,7 @@ fn prepare(bench: &Bench, shape: Shape, sides: &mut Vec<Driven>, mix: Mix) -> Re
     }
     sides.iter_mut().try_for_each(|side| match mix {
         Mix::Transfer => side.pass(Load::new(Mix::OpenAccounts, 256)),
-        Mix::Ycsb('e') if side.name == REDIS => side.pass(Load::pipelined(Mix::LoadIndexed)),
+        Mix::Ycsb('e') if side.name == VALKEY => side.pass(Load::pipelined(Mix::LoadIndexed)),
         _ => side.flush(),
     })
 }

@@ -19,7 +19,7 @@ use crate::interrupt;
 use crate::mix::Mix;
 use crate::report::Target::{AtLeast, AtMost};
 use crate::report::{Row, Side, Unit, grouped};
-use crate::servers::{Driven, Jubed, Load, REDIS, Redis, Server};
+use crate::servers::{Driven, Jubed, Load, Server, VALKEY, Valkey};
 use crate::turns::{Turn, alternate};
 
 const WORKERS: usize = 16;
@@ -84,12 +84,12 @@ impl Crew {
     fn of_each_side(bench: &Bench) -> Result<(&'static [&'static str], Vec<Self>)> {
         let mut crews = vec![Self::of_jube(bench, |_| Ok(()))?];
         if bench.flags.with_peers() {
-            let redis = Redis::start(bench)?;
-            let client = |_| Ok(Box::new(RedisJobs::new(redis.address(), "jobs")?) as _);
+            let valkey = Valkey::start(bench)?;
+            let client = |_| Ok(Box::new(RedisJobs::new(valkey.address(), "jobs")?) as _);
             let clients = (0..WORKERS).map(client).collect::<Result<_>>()?;
-            crews.push(Self { clients, jobs: 0, server: Box::new(redis) });
+            crews.push(Self { clients, jobs: 0, server: Box::new(valkey) });
         }
-        Ok((&[JUBE, REDIS][..crews.len()], crews))
+        Ok((&[JUBE, VALKEY][..crews.len()], crews))
     }
 
     /// Fills the queue up to `jobs`, and works until the time or the jobs run out.

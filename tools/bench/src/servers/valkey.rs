@@ -1,4 +1,5 @@
-//! Redis, syncing its append-only file before every answer, and otherwise as it comes.
+//! Valkey, syncing its append-only file before every answer, and otherwise as it comes. Where it is not
+//! installed, Redis stands in.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -9,28 +10,30 @@ use anyhow::{Context, Result};
 use tempfile::TempDir;
 
 use super::process::{Process, free_addresses, version_of};
-use super::{Load, REDIS, Server};
+use super::{Load, Server, VALKEY};
 use crate::bench::Bench;
 use crate::data::Shape;
 use crate::interrupt;
 use crate::machine::proc_field;
 use crate::net::{Connection, Link, REDIS_SCRIPTS, RedisCodec, redis_command};
 
-/// Redis decides on a rewrite ten times a second.
+/// Valkey decides on a rewrite ten times a second.
 const CRON_PERIOD: Duration = Duration::from_millis(110);
 
-pub struct Redis {
+pub struct Valkey {
     _process: Process,
     _folder: TempDir,
     address: SocketAddr,
     scripts: [String; 3],
 }
 
-impl Redis {
+impl Valkey {
     pub fn start(bench: &Bench) -> Result<Self> {
-        bench.note_version(REDIS, &version_of("redis-server", "v=")?);
+        let (program, name, version) = installed()?;
+        bench.note_version(name, &version);
+        bench.rename_side(VALKEY, name);
         let (folder, [address]) = (bench.folder()?, free_addresses()?);
-        let mut command = Command::new("redis-server");
+        let mut command = Command::new(program);
         command.args(["--bind", &address.ip().to_string(), "--port", &address.port().to_string()]);
         command
             .args(["--appendonly", "yes", "--appendfsync", "always", "--save", "", "--dir"])
@@ -46,14 +49,14 @@ impl Redis {
     }
 }
 
-impl Server for Redis {
+impl Server for Valkey {
     fn connect(&self, shape: Shape, _load: Load) -> Result<Connection> {
         Ok(Connection::new(Link::connect(self.address, None)?, RedisCodec::new(shape, &self.scripts)))
     }
 
     fn settle(&self) -> Result<Option<u64>> {
         std::thread::sleep(CRON_PERIOD);
-        interrupt::wait_for("Redis's rewrite of its log", || {
+        interrupt::wait_for("Valkey's rewrite of its log", || {
             let info = ask(self.address, &[b"INFO", b"persistence"])?;
             Ok(["aof_rewrite_in_progress", "aof_rewrite_scheduled"]
                 .iter()
@@ -61,6 +64,14 @@ impl Server for Redis {
         })?;
         Ok(None)
     }
+}
+
+/// The program to run, the name to show for it, and its version.
+fn installed() -> Result<(&'static str, &'static str, String)> {
+    [("valkey-server", VALKEY), ("redis-server", "Redis")]
+        .into_iter()
+        .find_map(|(program, name)| Some((program, name, version_of(program, "v=").ok()?)))
+        .context("cannot run valkey-server or redis-server; install one, or give --side jube")
 }
 
 /// Runs a command whose answer is one string.
@@ -71,6 +82,6 @@ fn ask(address: SocketAddr, words: &[&[u8]]) -> Result<String> {
     let (mut reader, mut head, mut text) = (BufReader::new(socket), String::new(), String::new());
     reader.read_line(&mut head)?;
     let length = head.trim().strip_prefix('$').and_then(|digits| digits.parse().ok());
-    reader.take(length.with_context(|| format!("Redis answered {head:?}"))?).read_to_string(&mut text)?;
+    reader.take(length.with_context(|| format!("Valkey answered {head:?}"))?).read_to_string(&mut text)?;
     Ok(text)
 }
