@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
@@ -20,6 +21,7 @@ pub struct Bench {
     scratch: TempDir,
     jubed: OnceCell<PathBuf>,
     results: RefCell<Results>,
+    began: Instant,
     ticks: Cell<Ticks>,
     shown_names: RefCell<BTreeMap<&'static str, &'static str>>,
     /// None when this run's figures are not fit to keep.
@@ -36,7 +38,7 @@ impl Bench {
         let results = results_file.as_deref().map(Results::read).transpose()?.unwrap_or_default();
         let (results, ticks) = (RefCell::new(results), Cell::new(Ticks::now()?));
         let (jubed, shown_names) = Default::default();
-        Ok(Self { flags, scratch, jubed, results, ticks, shown_names, results_file })
+        Ok(Self { flags, scratch, jubed, results, began: Instant::now(), ticks, shown_names, results_file })
     }
 
     /// An empty folder for one store.
@@ -72,14 +74,14 @@ impl Bench {
         let measured = Measured {
             rows,
             floor: machine::synced_writes_per_second(self.scratch.path(), seconds / 10)?,
-            stolen: Ticks::now().map(|now| now.stolen_since(self.ticks.replace(now)))?,
+            stolen: self.ticks.replace(Ticks::now()?).elapsed()?.stolen_share(),
             conditions: format!(
                 "{}, with `--keys {keys} --memory {memory} --pairs {pairs} --seconds {}`",
                 machine::describe()?,
                 seconds.as_secs_f64()
             ),
         };
-        eprint!("{}", report::progress(name, &measured));
+        eprint!("{}", report::progress(self.began.elapsed(), name, &measured));
         let mut results = self.results.borrow_mut();
         results.workloads.insert(name.to_owned(), measured);
         self.results_file.as_ref().map_or(Ok(()), |file| results.write(file))
@@ -96,10 +98,16 @@ impl Bench {
             fs::write(file.with_extension("svg"), &chart)?;
         }
         if self.flags.write_docs {
-            let page = Path::new(PACKAGE).join("../../docs/performance.md");
-            let text = fs::read_to_string(&page).with_context(|| format!("cannot read {page:?}"))?;
-            fs::write(&page, report::fill_page(&text, &report::tables(&results, names))?)?;
-            fs::write(page.with_extension("svg"), chart)?;
+            let docs = Path::new(PACKAGE).join("../../docs");
+            let summary = report::summary(&results, names) + &report::conditions(&results, names);
+            for (page, part) in
+                [("performance.md", summary), ("benchmark.md", report::tables(&results, names))]
+            {
+                let page = docs.join(page);
+                let text = fs::read_to_string(&page).with_context(|| format!("cannot read {page:?}"))?;
+                fs::write(&page, report::fill_page(&text, &part)?)?;
+            }
+            fs::write(docs.join("performance.svg"), chart)?;
         }
         Ok(())
     }

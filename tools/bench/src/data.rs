@@ -23,6 +23,11 @@ impl Key {
         Self(digits)
     }
 
+    /// A number that sorts as the record's key does.
+    pub fn rank(number: u64) -> u64 {
+        scramble(number)
+    }
+
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.0

@@ -1,11 +1,12 @@
 //! The command line.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Parser, ValueEnum, value_parser};
 
-/// Measures Jube beside Redis, etcd, redb, LMDB and fjall.
+/// Measures Jube beside Valkey, etcd, redb, LMDB and fjall.
 #[derive(Parser)]
 #[command(name = "jube-bench")]
 pub struct Flags {
@@ -16,15 +17,19 @@ pub struct Flags {
     #[arg(long)]
     pub list: bool,
 
-    /// Alternating turns for each side
-    #[arg(long, default_value_t = 7, value_parser = value_parser!(u32).range(1..=1000))]
+    /// Alternating turns for each side; a row without a target gets at most three
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..=1000))]
     pub pairs: u32,
 
-    /// Seconds that the length of every turn is in proportion to; the longest turns take twice this
+    /// Seconds that the length of every turn is in proportion to; most take less
     #[arg(long, default_value = "2", value_parser = seconds)]
     pub seconds: Duration,
 
-    /// Keys in each store; the scale workloads also use ten times as many
+    /// Seconds that the whole run may spend on repeating turns of which the host stole over 3%
+    #[arg(long, default_value_t = 180, value_name = "SECONDS")]
+    pub repeats: u32,
+
+    /// Keys in each store; some workloads also use four or ten times as many
     #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(1000..=1_000_000_000))]
     pub keys: u64,
 
@@ -45,16 +50,20 @@ pub struct Flags {
     pub dir: Option<PathBuf>,
 
     /// Run for a moment, to see that all works; nothing is saved
-    #[arg(long, conflicts_with_all = ["pairs", "seconds", "keys", "write_docs", "report"])]
+    #[arg(long, conflicts_with_all = ["pairs", "seconds", "repeats", "keys", "write_docs", "report"])]
     pub smoke: bool,
 
     /// Measure nothing, and print the saved results
     #[arg(long, conflicts_with = "side")]
     pub report: bool,
 
-    /// Put all saved results into docs/performance.md and docs/performance.svg
+    /// Put all saved results into docs/performance.md, its chart, and docs/benchmark.md
     #[arg(long, conflicts_with = "side")]
     pub write_docs: bool,
+
+    /// Be the process that serves fjall
+    #[arg(long, hide = true)]
+    pub serve_fjall: Option<SocketAddr>,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -67,7 +76,7 @@ impl Flags {
     pub fn read() -> Self {
         let flags = Self::parse();
         if flags.smoke {
-            Self { pairs: 1, seconds: Duration::from_millis(60), keys: 2000, ..flags }
+            Self { pairs: 1, seconds: Duration::from_millis(60), repeats: 0, keys: 2000, ..flags }
         } else {
             flags
         }

@@ -23,11 +23,12 @@ pub fn proc_field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
         .map(|(_, value)| value.trim())
 }
 
-/// The time that all cores have spent, as the kernel counts it.
-#[derive(Clone, Copy)]
+/// Time of all cores, as the kernel counts it: since it started, or between two readings.
+#[derive(Clone, Copy, Default)]
 pub struct Ticks {
-    all: u64,
-    stolen: u64,
+    pub all: u64,
+    /// What a virtual machine's host kept from it.
+    pub stolen: u64,
 }
 
 impl Ticks {
@@ -39,8 +40,14 @@ impl Ticks {
         Ok(Self { all: ticks.iter().sum(), stolen: ticks.get(STOLEN_AT).copied().unwrap_or(0) })
     }
 
-    pub fn stolen_since(self, earlier: Self) -> f64 {
-        self.stolen.saturating_sub(earlier.stolen) as f64 / self.all.saturating_sub(earlier.all).max(1) as f64
+    /// From this reading until now.
+    pub fn elapsed(self) -> Result<Self> {
+        let now = Self::now()?;
+        Ok(Self { all: now.all.saturating_sub(self.all), stolen: now.stolen.saturating_sub(self.stolen) })
+    }
+
+    pub fn stolen_share(self) -> f64 {
+        self.stolen as f64 / self.all.max(1) as f64
     }
 }
 

@@ -1,15 +1,18 @@
 //! Which operations a workload makes, and on which records. Every side draws from the same seeded stream.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use fastrand::Rng;
 
-use crate::data::Shape;
+use crate::data::{Key, Shape};
 
 /// Counters and accounts are numbered above all records.
 pub const COUNTER: u64 = 1 << 62;
 const FIRST_ACCOUNT: u64 = COUNTER + 1;
 pub const OPENING_BALANCE: i64 = 1_000_000_000;
+/// So few that they stay in any cache.
+pub const HOT_RECORDS: u64 = 100;
 const LONGEST_SCAN: u32 = 100;
 
 #[derive(Clone, Copy, Debug)]
@@ -48,9 +51,11 @@ pub enum Mix {
     /// Each of these goes through all records or accounts once, in order of number.
     Load,
     LoadIndexed,
-    ReadBack,
     OpenAccounts,
+    /// As `Load`, but in order of key, which is quicker.
+    LoadSorted,
     Get,
+    GetHot,
     Set,
     SetHot,
     AddHot,
@@ -65,6 +70,8 @@ pub struct Source {
     random: Rng,
     zipf: Zipf,
     cursor: u64,
+    /// What a sorted load has yet to set, last first.
+    unloaded: Vec<u64>,
     next_record: u64,
     /// New records that are not yet acknowledged, and so may not be read.
     arriving: BTreeSet<u64>,
@@ -75,11 +82,16 @@ pub struct Source {
 
 impl Source {
     pub fn new(shape: Shape) -> Self {
+        Self::with_seed(shape, 7)
+    }
+
+    pub fn with_seed(shape: Shape, seed: u64) -> Self {
         Self {
             shape,
-            random: Rng::with_seed(7),
+            random: Rng::with_seed(seed),
             zipf: Zipf::new(shape.keys),
             cursor: 0,
+            unloaded: Vec::new(),
             next_record: shape.keys,
             arriving: BTreeSet::new(),
             counted: 0,
@@ -95,6 +107,10 @@ impl Source {
     /// Prepares a mix that goes through everything once, and gives its length.
     pub fn begin_pass(&mut self, mix: Mix) -> u64 {
         self.cursor = 0;
+        if mix == Mix::LoadSorted {
+            self.unloaded = (0..self.next_record).collect();
+            self.unloaded.sort_unstable_by_key(|&record| Reverse(Key::rank(record)));
+        }
         if mix == Mix::OpenAccounts { self.balances.len() as u64 } else { self.next_record }
     }
 
@@ -108,9 +124,10 @@ impl Source {
         match mix {
             Mix::Load => Op::Set(self.advance()),
             Mix::LoadIndexed => Op::Insert(self.advance()),
-            Mix::ReadBack => Op::Get(self.advance()),
+            Mix::LoadSorted => Op::Set(self.unloaded.pop().unwrap_or(0)),
             Mix::OpenAccounts => Op::Open(FIRST_ACCOUNT + self.advance()),
             Mix::Get => Op::Get(self.any_record()),
+            Mix::GetHot => Op::Get(self.random.u64(..HOT_RECORDS)),
             Mix::Set => Op::Set(self.any_record()),
             Mix::SetHot => Op::Set(0),
             Mix::AddHot => Op::Add { at_least: self.counted + 1 },

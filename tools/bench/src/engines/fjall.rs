@@ -13,22 +13,30 @@ use crate::interrupt;
 const LARGEST_MEMTABLE: u64 = 64 << 20;
 const LARGE_VALUE_BYTES: usize = 1024;
 
-struct Fjall {
-    table: Keyspace,
+pub struct Fjall {
+    pub table: Keyspace,
     database: Database,
     shape: Shape,
 }
 
 pub fn open(folder: &Path, shape: Shape, memory: u64) -> Result<Box<dyn Engine>> {
-    let memtable = (memory / 4).min(LARGEST_MEMTABLE);
-    let database = Database::builder(folder).cache_size(memory - memtable).open()?;
-    let table = database.keyspace("records", || {
-        KeyspaceCreateOptions::default()
-            .max_memtable_size(memtable)
-            .expect_point_read_hits(true)
-            .with_kv_separation((shape.value_bytes > LARGE_VALUE_BYTES).then(KvSeparationOptions::default))
-    })?;
-    Ok(Box::new(Fjall { table, database, shape }))
+    Ok(Box::new(Fjall::open(folder, shape, memory)?))
+}
+
+impl Fjall {
+    pub fn open(folder: &Path, shape: Shape, memory: u64) -> Result<Self> {
+        let memtable = (memory / 4).min(LARGEST_MEMTABLE);
+        let database = Database::builder(folder).cache_size(memory - memtable).open()?;
+        let table = database.keyspace("records", || {
+            KeyspaceCreateOptions::default()
+                .max_memtable_size(memtable)
+                .expect_point_read_hits(true)
+                .with_kv_separation(
+                    (shape.value_bytes > LARGE_VALUE_BYTES).then(KvSeparationOptions::default),
+                )
+        })?;
+        Ok(Self { table, database, shape })
+    }
 }
 
 impl Engine for Fjall {

@@ -9,6 +9,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
+pub use self::fjall::Fjall;
 pub use self::jube::{options as jube_options, settle as settle_jube};
 use crate::data::{Key, Shape, Tally};
 

@@ -11,6 +11,7 @@ use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFl
 
 use super::{Codec, Decoded, Link};
 use crate::interrupt;
+use crate::machine::Ticks;
 use crate::mix::{Mix, Op, Source};
 use crate::turns::Turn;
 
@@ -18,7 +19,7 @@ const READ_BYTES: usize = 256 << 10;
 const WAKE_MS: u16 = 100;
 const LONGEST_SILENCE: Duration = Duration::from_secs(120);
 /// How often the open loop sends what has fallen due, and how much it lets one connection carry.
-const TICK: Duration = Duration::from_micros(250);
+pub const TICK: Duration = Duration::from_micros(250);
 const MOST_IN_FLIGHT: usize = 4096;
 const TIMER: u64 = u64::MAX;
 
@@ -74,7 +75,7 @@ impl<'a> Generator<'a> {
 
     /// Each connection sends `depth` requests at once, and the next lot when all are answered.
     pub fn closed_loop(mut self, depth: u64, until: Until) -> Result<Turn> {
-        let (mut turn, start) = (Turn::default(), Instant::now());
+        let (mut turn, ticks, start) = (Turn::default(), Ticks::now()?, Instant::now());
         let refill = |this: &mut Self, index: usize| {
             if this.connections[index].in_flight.is_empty() {
                 let now = Instant::now();
@@ -95,31 +96,40 @@ impl<'a> Generator<'a> {
                 refill(&mut self, event.data() as usize)?;
             }
         }
-        Ok(Turn { ops: self.answered, took: start.elapsed(), ..turn })
+        Ok(Turn { ops: self.answered, took: start.elapsed(), ticks: ticks.elapsed()?, ..turn })
     }
 
-    /// Sends `rate` requests a second whatever the server does. `answered` is told when each was due, so
-    /// that a stall counts against every request that it held up, and when its answer came.
+    /// Sends `rate` requests a second whatever the server does, for as long as it `goes_on`. Latency runs
+    /// from when each was due, so that a stall counts against every request that it held up. `answered` is
+    /// told that moment, and when the answer came.
     pub fn open_loop(
         mut self,
         rate: f64,
-        length: Duration,
+        goes_on: impl Fn(Duration) -> bool,
         mut answered: impl FnMut(Instant, Instant),
-    ) -> Result<()> {
+    ) -> Result<Turn> {
         let timer = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)?;
-        timer.set(Expiration::Interval(TICK.into()), TimerSetTimeFlags::empty())?;
         self.epoll.add(&timer, EpollEvent::new(EpollFlags::EPOLLIN, TIMER))?;
         let mut events = vec![EpollEvent::empty(); self.connections.len() + 1];
-        let (start, total, mut next) = (Instant::now(), (rate * length.as_secs_f64()) as u64, 0);
-        while self.answered < total {
+        let (mut turn, ticks) = (Turn::default(), Ticks::now()?);
+        // The first request is due with the first tick.
+        let (start, mut due, mut next, mut has_ended) = (Instant::now() + TICK, 0, 0, false);
+        timer.set(Expiration::Interval(TICK.into()), TimerSetTimeFlags::empty())?;
+        while !has_ended || self.answered < due {
             for event in self.wait(&mut events)? {
                 if event.data() != TIMER {
-                    self.receive(event, &mut answered)?;
+                    self.receive(event, |since, now| {
+                        turn.latencies.record(now - since);
+                        answered(since, now);
+                    })?;
                     self.send(event.data() as usize)?;
                     continue;
                 }
                 timer.wait()?;
-                let due = total.min((rate * start.elapsed().as_secs_f64()) as u64 + 1);
+                if !has_ended {
+                    due = (rate * start.elapsed().as_secs_f64()) as u64 + 1;
+                    has_ended = !goes_on(start.elapsed());
+                }
                 next = (next + 1) % self.connections.len();
                 while self.sent < due && self.connections[next].in_flight.len() < MOST_IN_FLIGHT {
                     self.request(next, start + Duration::from_secs_f64(self.sent as f64 / rate));
@@ -127,7 +137,7 @@ impl<'a> Generator<'a> {
                 self.send(next)?;
             }
         }
-        Ok(())
+        Ok(Turn { ops: self.answered, took: start.elapsed(), ticks: ticks.elapsed()?, ..turn })
     }
 
     #[inline]

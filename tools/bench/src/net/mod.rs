@@ -4,15 +4,17 @@ mod etcd;
 mod generator;
 mod jube;
 mod link;
+mod plain;
 mod redis;
 mod template;
 
 use anyhow::Result;
 
 pub use self::etcd::EtcdCodec;
-pub use self::generator::{Connection, Generator, Until};
+pub use self::generator::{Connection, Generator, TICK, Until};
 pub use self::jube::JubeCodec;
 pub use self::link::{Link, trust};
+pub use self::plain::PlainCodec;
 pub use self::redis::{RedisCodec, SCRIPTS as REDIS_SCRIPTS, command as redis_command};
 use crate::mix::Op;
 

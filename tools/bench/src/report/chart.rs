@@ -1,7 +1,7 @@
 //! The chart: Jube's speed as a multiple of each peer's, on a logarithmic scale so that a loss looks as
-//! large as the same win.
+//! large as the same win. It has the rows with a target.
 
-use super::{Results, Row, SUITES, Side, Target, Unit, in_suite};
+use super::{Results, Row, SUITES, Side, Target, Unit, Verdict, in_suite};
 
 const WIDTH: f64 = 900.0;
 const LINE: f64 = 19.0;
@@ -13,15 +13,19 @@ const TOP: f64 = 62.0;
 
 const MET: &str = "#2a7ab0";
 const MISSED: &str = "#d9622b";
-const NO_TARGET: &str = "#a9b4bd";
+const NOT_JUDGED: &str = "#a9b4bd";
 const INK: &str = "#222";
 
 pub fn chart(results: &Results, names: &[&str]) -> String {
     let (mut body, mut y) = (String::new(), TOP);
     for (suite, heading) in &SUITES[..3] {
         let names = in_suite(suite, names);
-        let rows = results.in_order(&names).flat_map(|measured| &measured.rows);
-        for (index, row) in rows.filter(|row| row.unit == Unit::PerSecond).enumerate() {
+        let rows = results
+            .in_order(&names)
+            .flat_map(|measured| measured.rows.iter().map(move |row| (measured, row)));
+        let is_shown =
+            |row: &Row| row.unit == Unit::PerSecond && row.sides.iter().any(|side| side.target.is_some());
+        for (index, (measured, row)) in rows.filter(|(_, row)| is_shown(row)).enumerate() {
             if index == 0 {
                 body += &text(12.0, y + LINE, r#"font-weight="bold""#, heading);
                 y += LINE * 1.2;
@@ -29,7 +33,7 @@ pub fn chart(results: &Results, names: &[&str]) -> String {
             body += &text(12.0, y + LINE, "", &row.title);
             for peer in row.sides.iter().skip(1) {
                 y += LINE;
-                body += &bar(row, peer, y).unwrap_or_default();
+                body += &bar(row, peer, measured.verdict(row, peer), y).unwrap_or_default();
             }
             y += 4.0;
         }
@@ -47,7 +51,7 @@ pub fn chart(results: &Results, names: &[&str]) -> String {
     );
     svg += &text(12.0, 40.0, "", "Bar: median. Line: spread of the pairs. Diamond: target.");
     for (x, colour, meaning) in
-        [(560.0, MET, "target met"), (670.0, MISSED, "missed"), (760.0, NO_TARGET, "no target")]
+        [(560.0, MET, "target met"), (670.0, MISSED, "missed"), (760.0, NOT_JUDGED, "not judged")]
     {
         svg += &(stroke((x, 18.0), (x + 14.0, 18.0), colour, 12) + &text(x + 20.0, 22.0, "", meaning));
     }
@@ -59,10 +63,14 @@ pub fn chart(results: &Results, names: &[&str]) -> String {
     svg + &body + "</svg>\n"
 }
 
-fn bar(row: &Row, peer: &Side, baseline: f64) -> Option<String> {
+fn bar(row: &Row, peer: &Side, verdict: Option<Verdict>, baseline: f64) -> Option<String> {
     const RIGHT: &str = r#"text-anchor="end""#;
     let (ratio, y) = (row.ratio(peer)?, baseline - 4.0);
-    let colour = row.meets_target(peer).map_or(NO_TARGET, |met| if met { MET } else { MISSED });
+    let colour = match verdict {
+        Some(Verdict::Met) => MET,
+        Some(Verdict::Missed) => MISSED,
+        Some(Verdict::Noisy) | None => NOT_JUDGED,
+    };
     let mut svg = text(place(SCALE[0]) - 10.0, baseline, RIGHT, &peer.name);
     svg += &stroke((PARITY, y), (place(ratio.median), y), colour, 13);
     svg += &stroke((place(ratio.least), y), (place(ratio.most), y), INK, 1);

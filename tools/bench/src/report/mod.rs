@@ -2,23 +2,33 @@
 
 mod chart;
 mod results;
+mod summary;
 mod tables;
 mod units;
 
 pub use chart::chart;
-pub use results::{Latency, Measured, Results, Row, Side, Target};
-pub use tables::{fill_page, progress, tables};
+pub use results::{Latency, MOST_STOLEN, Measured, Results, Row, Side, Target, Verdict};
+pub use summary::summary;
+pub use tables::{conditions, fill_page, progress, tables};
 pub use units::{Unit, grouped};
 
 /// Each suite's name and heading.
-const SUITES: [(&str, &str); 6] = [
+const SUITES: [(&str, &str); 7] = [
     ("tcp", "Over TCP"),
     ("embedded", "Embedded"),
     ("python", "From Python, beside redis-py"),
     ("queues", "Queues and locks, from Rust"),
+    ("cache", "More than fits in the cache"),
     ("scale", "At ten times the size"),
-    ("costs", "Group commit, retry tokens, TLS and watches"),
+    ("costs", "Group commit, retry tokens, TLS, watches and views"),
 ];
+
+fn heading_of(workload: &str) -> &'static str {
+    SUITES
+        .iter()
+        .find(|(suite, _)| workload.split('/').next() == Some(suite))
+        .map_or("", |(_, heading)| heading)
+}
 
 fn in_suite<'a>(suite: &str, names: &[&'a str]) -> Vec<&'a str> {
     names.iter().copied().filter(|name| name.split('/').next() == Some(suite)).collect()

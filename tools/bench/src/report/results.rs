@@ -1,14 +1,17 @@
 //! The samples, and what follows from them: medians, ratios and verdicts.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::io::ErrorKind;
 use std::path::Path;
+use std::{fmt, fs};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::Unit;
+
+/// A turn is quiet if the host stole no more than this share of the cores' time.
+pub const MOST_STOLEN: f64 = 0.03;
 
 /// The latest run of each workload.
 #[derive(Default, Serialize, Deserialize)]
@@ -43,6 +46,8 @@ pub struct Side {
     pub samples: Vec<f64>,
     pub latency: Option<Latency>,
     pub checkpoints: Option<u64>,
+    /// The share of its timed turns that the host took. Without it, that of the whole workload counts.
+    pub stolen: Option<f64>,
     /// For the ratio of the row's first side to this one.
     pub target: Option<Target>,
 }
@@ -62,6 +67,14 @@ pub enum Target {
     /// And with a p99 that is no worse.
     AtLeastAndP99(f64),
     AtMost(f64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Verdict {
+    Met,
+    Missed,
+    /// A busy host slows the sides unequally, so the ratio says nothing either way.
+    Noisy,
 }
 
 #[derive(Clone, Copy)]
@@ -93,6 +106,32 @@ impl Results {
     }
 }
 
+impl Measured {
+    pub fn stolen_from(&self, side: &Side) -> f64 {
+        side.stolen.unwrap_or(self.stolen)
+    }
+
+    /// None without a target, or without samples to judge it by.
+    pub fn verdict(&self, row: &Row, other: &Side) -> Option<Verdict> {
+        let met = row.meets_target(other)?;
+        let is_timed = matches!(row.unit, Unit::PerSecond | Unit::Seconds);
+        if is_timed && [&row.sides[0], other].iter().any(|side| self.stolen_from(side) > MOST_STOLEN) {
+            return Some(Verdict::Noisy);
+        }
+        Some(if met { Verdict::Met } else { Verdict::Missed })
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::AtLeast(ratio) => write!(out, "≥ {ratio}×"),
+            Self::AtLeastAndP99(ratio) => write!(out, "≥ {ratio}×, p99 no worse"),
+            Self::AtMost(ratio) => write!(out, "≤ {ratio}×"),
+        }
+    }
+}
+
 impl Row {
     pub fn new(title: &str, unit: Unit, sides: Vec<Side>) -> Self {
         Self { title: title.to_owned(), unit, sides }
@@ -110,8 +149,7 @@ impl Row {
         Spread::of(self.sides.first()?.samples.iter().zip(&other.samples).map(|(ours, theirs)| ours / theirs))
     }
 
-    /// None without a target, or without samples to judge it by.
-    pub fn meets_target(&self, other: &Side) -> Option<bool> {
+    fn meets_target(&self, other: &Side) -> Option<bool> {
         let ratio = self.ratio(other)?.median;
         Some(match other.target? {
             Target::AtLeast(least) => ratio >= least,
@@ -124,8 +162,15 @@ impl Row {
 }
 
 impl Side {
+    pub const LIMIT: &str = "the limit";
+
     pub fn new(name: &str, samples: Vec<f64>) -> Self {
-        Self { name: name.to_owned(), samples, latency: None, checkpoints: None, target: None }
+        Self { name: name.to_owned(), samples, latency: None, checkpoints: None, stolen: None, target: None }
+    }
+
+    /// A figure to stay within. Nothing can be stolen from it.
+    pub fn limit(samples: Vec<f64>) -> Self {
+        Self { stolen: Some(0.0), ..Self::new(Self::LIMIT, samples) }
     }
 
     pub fn median(&self) -> Option<f64> {
@@ -162,6 +207,21 @@ mod tests {
         assert_eq!(verdict(&ours, &theirs, Target::AtLeast(1.0)), Some(true));
         assert_eq!(verdict(&ours, &theirs, Target::AtLeast(1.1)), Some(false));
         assert_eq!(verdict(&ours, &theirs, Target::AtMost(0.9)), Some(false));
+    }
+
+    #[test]
+    fn a_timed_row_is_judged_only_if_both_its_sides_were_quiet() {
+        let judge = |unit, ours, theirs| {
+            let side = |name, stolen| Side { stolen, ..Side::new(name, vec![1.0]) };
+            let row = Row::new("", unit, vec![side("ours", ours), side("theirs", theirs)]);
+            let row = row.aim(&[("theirs", Target::AtLeast(1.0))]);
+            let measured = Measured { rows: Vec::new(), floor: 0.0, stolen: 0.5, conditions: String::new() };
+            measured.verdict(&row, &row.sides[1])
+        };
+        assert_eq!(judge(Unit::PerSecond, Some(0.03), Some(0.0)), Some(Verdict::Met));
+        assert_eq!(judge(Unit::PerSecond, Some(0.0), Some(0.04)), Some(Verdict::Noisy));
+        assert_eq!(judge(Unit::Seconds, None, Some(0.0)), Some(Verdict::Noisy));
+        assert_eq!(judge(Unit::Bytes, None, None), Some(Verdict::Met));
     }
 
     #[test]

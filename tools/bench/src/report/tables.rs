@@ -1,11 +1,12 @@
 //! The results as Markdown: a table for each suite, and a line for each side.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
 use super::results::Spread;
-use super::{Measured, Results, Row, SUITES, Side, Target, Unit, in_suite};
+use super::{Measured, Results, Row, SUITES, Side, Unit, Verdict, in_suite};
 
 const BEGIN: &str = "<!-- begin results -->\n";
 const END: &str = "<!-- end results -->";
@@ -22,6 +23,12 @@ pub fn tables(results: &Results, names: &[&str]) -> String {
             text += &format!("### {heading}\n\n{HEAD}{lines}\n");
         }
     }
+    text + &conditions(results, names)
+}
+
+/// The machine, the flags and the peers' versions.
+pub fn conditions(results: &Results, names: &[&str]) -> String {
+    let mut text = String::new();
     for conditions in results.in_order(names).map(|measured| &measured.conditions).collect::<BTreeSet<_>>() {
         text += &format!("Measured on {conditions}.\n");
     }
@@ -34,44 +41,39 @@ pub fn tables(results: &Results, names: &[&str]) -> String {
 }
 
 /// A short form, for while the run goes on.
-pub fn progress(name: &str, measured: &Measured) -> String {
+pub fn progress(elapsed: Duration, name: &str, measured: &Measured) -> String {
     let line = |row: &Row| {
         let side = |(index, side): (usize, &Side)| {
-            let comparison =
-                if index == 0 { Default::default() } else { [ratio(row, side), verdict(row, side)] };
+            let comparison = if index == 0 {
+                Default::default()
+            } else {
+                [ratio(row, side), verdict(measured, row, side)]
+            };
             format!("{} {} {}", side.name, median(row, side), comparison.join(" ")).trim_end().to_owned()
         };
         let sides: Vec<_> = row.sides.iter().enumerate().map(side).collect();
-        format!("{name}: {}: {}\n", row.title, sides.join("; "))
+        format!("[{:4} s] {name}: {}: {}\n", elapsed.as_secs(), row.title, sides.join("; "))
     };
     measured.rows.iter().map(line).collect()
 }
 
-/// The page with the chart and `tables` between its two marks.
-pub fn fill_page(page: &str, tables: &str) -> Result<String> {
+/// The page with `part` between its two marks.
+pub fn fill_page(page: &str, part: &str) -> Result<String> {
     let parts = page.split_once(BEGIN).and_then(|(before, rest)| Some((before, rest.split_once(END)?.1)));
     let (before, after) = parts.with_context(|| format!("the page lacks the lines {BEGIN:?} and {END:?}"))?;
-    Ok(format!(
-        "{before}{BEGIN}![Jube's speed as a multiple of each peer's](performance.svg)\n\n{tables}{END}{after}"
-    ))
+    Ok(format!("{before}{BEGIN}{part}{END}{after}"))
 }
 
 fn lines(measured: &Measured) -> String {
     let mut text = String::new();
     for row in &measured.rows {
         for (index, side) in row.sides.iter().enumerate() {
-            let [title, ratio, verdict, floor, stolen] = if index == 0 {
-                let stolen = format!("{:.0}%", 100.0 * measured.stolen);
-                [
-                    row.title.clone(),
-                    String::new(),
-                    String::new(),
-                    Unit::PerSecond.show(measured.floor),
-                    stolen,
-                ]
+            let [title, ratio, verdict, floor] = if index == 0 {
+                [row.title.clone(), String::new(), String::new(), Unit::PerSecond.show(measured.floor)]
             } else {
-                [String::new(), ratio(row, side), verdict(row, side), String::new(), String::new()]
+                [String::new(), ratio(row, side), verdict(measured, row, side), String::new()]
             };
+            let stolen = format!("{:.1}%", 100.0 * measured.stolen_from(side));
             let quantiles = side.latency.map(|latency| [latency.p50, latency.p99, latency.p999]);
             let [p50, p99, p999] =
                 quantiles.map(|all| all.map(|one| Unit::Seconds.show(one))).unwrap_or_default();
@@ -95,7 +97,7 @@ fn lines(measured: &Measured) -> String {
     text
 }
 
-fn median(row: &Row, side: &Side) -> String {
+pub fn median(row: &Row, side: &Side) -> String {
     side.median().map_or("no samples".to_owned(), |median| row.unit.show(median))
 }
 
@@ -110,13 +112,12 @@ fn ratio(row: &Row, side: &Side) -> String {
     }
 }
 
-fn verdict(row: &Row, side: &Side) -> String {
-    let target = match side.target {
-        None => return String::new(),
-        Some(Target::AtLeast(ratio)) => format!("≥ {ratio}×"),
-        Some(Target::AtLeastAndP99(ratio)) => format!("≥ {ratio}×, p99 no worse"),
-        Some(Target::AtMost(ratio)) => format!("≤ {ratio}×"),
+pub fn verdict(measured: &Measured, row: &Row, side: &Side) -> String {
+    let outcome = match measured.verdict(row, side) {
+        Some(Verdict::Met) => "met",
+        Some(Verdict::Missed) => "**missed**",
+        Some(Verdict::Noisy) => "too noisy to judge",
+        None => "not judged",
     };
-    let outcome = row.meets_target(side).map_or("not judged", |met| if met { "met" } else { "**missed**" });
-    format!("{target}: {outcome}")
+    side.target.map(|target| format!("{target}: {outcome}")).unwrap_or_default()
 }

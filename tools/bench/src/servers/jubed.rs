@@ -13,7 +13,7 @@ use rustls::ClientConfig;
 use tempfile::TempDir;
 
 use super::process::{Process, free_addresses};
-use super::{Load, Server};
+use super::{Load, OnDisk, Server};
 use crate::bench::Bench;
 use crate::data::Shape;
 use crate::engines::{jube_options, settle_jube};
@@ -117,6 +117,18 @@ impl Server for Jubed {
     fn flush(&self) -> Result<()> {
         self.client()?.checkpoint()?;
         Ok(())
+    }
+}
+
+impl OnDisk for Jubed {
+    fn start_afresh(&mut self) -> Result<u32> {
+        self.stop_cleanly()?;
+        self.restart()?;
+        self.id()
+    }
+
+    fn folder(&self) -> &Path {
+        self.folder.path()
     }
 }
 

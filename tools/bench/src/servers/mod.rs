@@ -1,16 +1,20 @@
 //! The servers under test, each on a loopback port and in a folder of its own.
 
 mod etcd;
+mod fjall;
 mod jubed;
 mod process;
 mod valkey;
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 
 pub use self::etcd::Etcd;
+pub use self::fjall::FjallServer;
 pub use self::jubed::Jubed;
+pub use self::process::version_of;
 pub use self::valkey::Valkey;
 use crate::data::Shape;
 use crate::mix::{Mix, Source};
@@ -38,6 +42,15 @@ impl Load {
     pub const fn pipelined(mix: Mix) -> Self {
         Self { depth: 64, ..Self::new(mix, 16) }
     }
+
+    pub fn generator<'a>(
+        self,
+        server: &(impl Server + ?Sized),
+        source: &'a mut Source,
+    ) -> Result<Generator<'a>> {
+        let connections = (0..self.connections).map(|_| server.connect(source.shape, self));
+        Generator::new(connections.collect::<Result<_>>()?, source, self.mix)
+    }
 }
 
 pub trait Server {
@@ -50,6 +63,14 @@ pub trait Server {
     fn flush(&self) -> Result<()> {
         Ok(())
     }
+}
+
+/// A server that reads from its files what its cache does not hold.
+pub trait OnDisk: Server + Sync {
+    /// Replaces its process with one that has nothing cached, and gives the id. It must have been flushed.
+    fn start_afresh(&mut self) -> Result<u32>;
+
+    fn folder(&self) -> &Path;
 }
 
 /// A server, with the source of operations that knows what it holds.
@@ -71,8 +92,7 @@ impl<S: Server + ?Sized> Driven<S> {
     }
 
     pub fn generator(&mut self, load: Load) -> Result<Generator<'_>> {
-        let connections = (0..load.connections).map(|_| self.server.connect(self.source.shape, load));
-        Generator::new(connections.collect::<Result<_>>()?, &mut self.source, load.mix)
+        load.generator(&*self.server, &mut self.source)
     }
 
     pub fn drive(&mut self, load: Load, until: Until) -> Result<Turn> {

@@ -1,10 +1,11 @@
-//! Jube beside itself: what many connections gain, and what retry tokens, TLS and idle watches cost.
+//! Jube beside itself: what many connections gain, and what retry tokens, TLS, idle watches and
+//! views cost.
 
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
-use jube::KeyRange;
+use anyhow::{Context, Result, ensure};
+use jube::{KeyRange, Value};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::{Workload, chosen};
@@ -18,6 +19,7 @@ use crate::turns::{Turn, alternate};
 
 const ALONE: &str = "1 connection";
 const NONE: &str = "none";
+const GET: &str = "a GET";
 const IDLE_WATCHES: u32 = 10_000;
 
 /// What sets the first side apart from the second.
@@ -27,12 +29,13 @@ enum Contrast {
     Tokens,
     Tls,
     Watches,
+    View,
 }
 
 const SET_64: Load = Load::new(Mix::Set, 64);
 const SET_PIPELINED: Load = Load::pipelined(Mix::Set);
 
-const ALL: [Workload<(Contrast, Load)>; 8] = [
+const ALL: [Workload<(Contrast, Load)>; 9] = [
     Workload::new("costs/group-random", "SET, random keys", (Contrast::Connections, SET_64))
         .aim(&[(ALONE, AtLeast(5.0))]),
     Workload::new("costs/group-hot", "SET, one hot key", (Contrast::Connections, Load::new(Mix::SetHot, 64)))
@@ -48,6 +51,8 @@ const ALL: [Workload<(Contrast, Load)>; 8] = [
     ),
     Workload::new("costs/idle-watches", "SET, 64 connections", (Contrast::Watches, SET_64))
         .aim(&[(NONE, AtLeast(0.9))]),
+    Workload::new("costs/view", "Calls of the Rust client, each after a write", (Contrast::View, SET_64))
+        .aim(&[(GET, AtLeast(0.5))]),
 ];
 
 pub fn names() -> impl Iterator<Item = &'static str> {
@@ -73,14 +78,18 @@ pub fn run(bench: &Bench) -> Result<()> {
             Contrast::Tokens => (["retry tokens", NONE], [Load { retry_tokens: true, ..load }, load]),
             Contrast::Tls => (["TLS", "plain"], [load; 2]),
             Contrast::Watches => (["10,000 idle watches", NONE], [load; 2]),
+            Contrast::View => (["opening a view", GET], [load; 2]),
         };
         // A turn with watches is long enough for each to be sent a mark of progress.
-        let length = if contrast == Contrast::Watches { flags.seconds * 2 } else { flags.seconds / 4 };
-        let sides = alternate(&names, flags.pairs, length, |side, length| {
+        let length = if contrast == Contrast::Watches { flags.seconds * 3 / 2 } else { flags.seconds / 4 };
+        let sides = alternate(&names, workload.pairs(bench), length, |side, length| {
             let server = &mut servers[[first_server, 0][side]];
             if contrast == Contrast::Watches && side == 0 {
                 let count = if flags.smoke { IDLE_WATCHES / 100 } else { IDLE_WATCHES };
                 return turn_with_watches(server, count, load, length);
+            }
+            if contrast == Contrast::View {
+                return calls_after_writes(server, side == 0, length);
             }
             server.turn(loads[side], length)
         });
@@ -88,6 +97,27 @@ pub fn run(bench: &Bench) -> Result<()> {
         bench.record(workload.name, vec![row.aim(workload.targets)])?;
     }
     Ok(())
+}
+
+/// Times only the opening of the view, or the GET. The write leaves each view a pending change to hold.
+fn calls_after_writes(driven: &mut Driven<Jubed>, opens_views: bool, length: Duration) -> Result<Turn> {
+    const KEY: &str = "counter";
+    let (client, mut turn, start) = (driven.server.client()?.clone(), Turn::default(), Instant::now());
+    while start.elapsed() < length {
+        let written = client.add(KEY, 1)?;
+        let began = Instant::now();
+        let (took, seen) = if opens_views {
+            let view = client.snapshot()?;
+            (began.elapsed(), view.get(KEY)?)
+        } else {
+            let seen = client.get(KEY)?;
+            (began.elapsed(), seen)
+        };
+        ensure!(seen == Some(Value::Int(written)), "{seen:?} was read after {written} was written");
+        turn.latencies.record(took);
+        (turn.ops, turn.took) = (turn.ops + 1, turn.took + took);
+    }
+    Ok(Turn { checkpoints: driven.settle()?, ..turn })
 }
 
 /// Half of the watches are on a key and half on a prefix. They lie among the keys written, and match none.

@@ -10,6 +10,7 @@ use crate::bench::Bench;
 use crate::data::{Key, Shape, Tally};
 use crate::engines::{self, Engine, FJALL, JUBE, LMDB, Open, REDB};
 use crate::interrupt;
+use crate::machine::Ticks;
 use crate::mix::{Mix, Op, Source};
 use crate::report::Target::{AtLeast, AtMost};
 use crate::report::{Row, Side, Unit};
@@ -77,7 +78,7 @@ fn run_group(bench: &Bench, shape: Shape, workloads: &[&Workload<Task>]) -> Resu
 
     let mut loads: Vec<_> = engines.iter().map(|_| Turns::default()).collect();
     let mut stores: Vec<Option<Loaded>> = engines.iter().map(|_| None).collect();
-    for side in order(engines.len(), if first.task == Task::Load { bench.flags.pairs } else { 1 }) {
+    for side in order(engines.len(), if first.task == Task::Load { bench.flags.pairs.min(3) } else { 1 }) {
         let (name, _, open) = engines[side];
         // The B-trees take several times as long to load and no target rests on it, so they load once.
         if stores[side].is_none() || [JUBE, FJALL].contains(&name) {
@@ -102,7 +103,7 @@ fn run_group(bench: &Bench, shape: Shape, workloads: &[&Workload<Task>]) -> Resu
                 };
                 stores.iter().zip(&names).map(space).collect()
             }
-            task => alternate(&names, bench.flags.pairs, bench.flags.seconds / 8, |side, length| {
+            task => alternate(&names, workload.pairs(bench), bench.flags.seconds / 8, |side, length| {
                 stores[side].turn(task, length)
             }),
         };
@@ -158,13 +159,14 @@ impl Loaded {
 
     /// Times calls of `step`, which counts its operations, until it gives None. Then lets the store settle.
     fn time(&mut self, mut step: impl FnMut(&mut Self, Duration) -> Result<Option<u64>>) -> Result<Turn> {
-        let (mut turn, start) = (Turn::default(), Instant::now());
+        let (mut turn, ticks, start) = (Turn::default(), Ticks::now()?, Instant::now());
         while let Some(ops) = step(self, turn.took)? {
             let elapsed = start.elapsed();
             turn.latencies.record(elapsed - turn.took);
             (turn.ops, turn.took) = (turn.ops + ops, elapsed);
             interrupt::check()?;
         }
+        turn.ticks = ticks.elapsed()?;
         turn.checkpoints = self.checkpoints.advance(self.engine.settle()?);
         Ok(turn)
     }

@@ -1,5 +1,6 @@
 //! What is measured, and the targets. A workload's name begins with its suite's.
 
+mod cache;
 mod costs;
 mod embedded;
 mod python;
@@ -18,13 +19,14 @@ pub fn names() -> Vec<&'static str> {
         .chain(embedded::names())
         .chain(python::names())
         .chain(queues::names())
+        .chain(cache::NAMES)
         .chain(scale::NAMES)
         .chain(costs::names())
         .collect()
 }
 
 pub fn run(bench: &Bench) -> Result<()> {
-    [tcp::run, embedded::run, python::run, queues::run, scale::run, costs::run]
+    [tcp::run, cache::run, embedded::run, python::run, queues::run, scale::run, costs::run]
         .iter()
         .try_for_each(|suite| suite(bench))
 }
@@ -45,6 +47,11 @@ impl<T> Workload<T> {
     const fn aim(mut self, targets: &'static [(&'static str, Target)]) -> Self {
         self.targets = targets;
         self
+    }
+
+    /// The run's time goes to the rows that have a target.
+    fn pairs(&self, bench: &Bench) -> u32 {
+        if self.targets.is_empty() { bench.flags.pairs.min(3) } else { bench.flags.pairs }
     }
 }
 

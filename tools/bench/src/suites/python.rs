@@ -64,7 +64,7 @@ pub fn run(bench: &Bench) -> Result<()> {
         let (name, length) = (&workload.name["python/".len()..], bench.flags.seconds * workload.task / 10);
         sides.iter().try_for_each(|side| side.server.flush())?;
         let measured =
-            alternate(names, bench.flags.pairs, length, |side, length| sides[side].turn(name, length));
+            alternate(names, workload.pairs(bench), length, |side, length| sides[side].turn(name, length));
         let row = Row::new(workload.title, Unit::PerSecond, measured.context(workload.name)?);
         bench.record(workload.name, vec![row.aim(workload.targets)])?;
     }

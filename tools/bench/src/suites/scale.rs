@@ -24,46 +24,25 @@ const OPEN: &str = "scale/open";
 const TIGHT: &str = "scale/tight";
 pub const NAMES: [&str; 6] = [SETS, CHECKPOINT, MEMORY, RECOVERY, OPEN, TIGHT];
 
+const LOAD: Load = Load::pipelined(Mix::LoadSorted);
 const RANDOM_SETS: Load = Load::pipelined(Mix::Set);
 const MEMORY_POLL: Duration = Duration::from_millis(20);
 /// `info` is not free, so it is asked seldom.
 const INFO_POLL: Duration = Duration::from_millis(50);
+
+const LONGEST_WAIT: f64 = 0.25;
 
 /// The store that has it harder, then the other.
 type Stores = [Driven<Jubed>; 2];
 
 pub fn run(bench: &Bench) -> Result<()> {
     let wants = |name| bench.flags.wants(name);
-    if NAMES.into_iter().any(|name| name != TIGHT && wants(name)) {
-        at_two_sizes(bench)?;
+    if !NAMES.into_iter().any(wants) {
+        return Ok(());
     }
-    if wants(TIGHT) {
-        bench.record(TIGHT, in_a_tight_file(bench).context(TIGHT)?)?;
-    }
-    Ok(())
-}
-
-fn start(bench: &Bench, shapes: [Shape; 2], name: impl Fn(Shape) -> String) -> Result<Stores> {
-    let [first, second] = shapes.map(|shape| {
-        Jubed::start(bench, shape, false).map(|jubed| Driven::new(&name(shape), shape, Box::new(jubed)))
-    });
-    Ok([first?, second?])
-}
-
-/// The larger store with less free space than data, beside the same with its usual room.
-fn in_a_tight_file(bench: &Bench) -> Result<Vec<Row>> {
-    let [roomy, _] = shapes(bench);
-    let name = |shape: Shape| format!("a file of {} MiB", grouped(shape.file_bytes() >> 20));
-    let mut stores = start(bench, [Shape { headroom: 2, ..roomy }, roomy], name)?;
-    stores.iter_mut().try_for_each(|store| store.pass(Load::pipelined(Mix::Load)))?;
-    let ([mut overall, _, longest, written], _) = sustained_sets(bench, &mut stores)?;
-    overall.title = format!("{}, {} keys", overall.title, grouped(roomy.keys));
-    Ok(vec![overall, longest, written])
-}
-
-fn at_two_sizes(bench: &Bench) -> Result<()> {
-    let wants = |name| bench.flags.wants(name);
-    let mut stores = start(bench, shapes(bench), |shape| format!("{} keys", grouped(shape.keys)))?;
+    let [large, small] =
+        shapes(bench).map(|shape| start(bench, shape, &format!("{} keys", grouped(shape.keys))));
+    let mut stores = [large?, small?];
 
     let (ids, mut peaks) = ([stores[0].server.id()?, stores[1].server.id()?], [0; 2]);
     let note_peaks = || {
@@ -75,9 +54,9 @@ fn at_two_sizes(bench: &Bench) -> Result<()> {
     while_polling(MEMORY_POLL, note_peaks, || under_load(bench, &mut stores))?;
     if wants(MEMORY) {
         let mut sides = figures(&stores, peaks.map(|peak| vec![peak as f64]));
-        sides.push(Side::new("the limit", vec![bench.flags.memory_bytes() as f64]));
+        sides.push(Side::limit(vec![bench.flags.memory_bytes() as f64]));
         let row = Row::new("Peak anonymous memory", Unit::Bytes, sides);
-        bench.record(MEMORY, vec![row.aim(&[("the limit", AtMost(1.25))])])?;
+        bench.record(MEMORY, vec![row.aim(&[(Side::LIMIT, AtMost(1.25))])])?;
     }
     if wants(RECOVERY) {
         bench.record(RECOVERY, vec![recovery(bench, &mut stores).context(RECOVERY)?])?;
@@ -86,6 +65,10 @@ fn at_two_sizes(bench: &Bench) -> Result<()> {
         bench.record(OPEN, vec![clean_open(bench, &mut stores).context(OPEN)?])?;
     }
     Ok(())
+}
+
+fn start(bench: &Bench, shape: Shape, name: &str) -> Result<Driven<Jubed>> {
+    Ok(Driven::new(name, shape, Box::new(Jubed::start(bench, shape, false)?)))
 }
 
 fn shapes(bench: &Bench) -> [Shape; 2] {
@@ -99,11 +82,9 @@ fn figures(stores: &Stores, samples: [Vec<f64>; 2]) -> Vec<Side> {
 /// All that counts towards the peak of memory.
 fn under_load(bench: &Bench, stores: &mut Stores) -> Result<()> {
     let wants = |name| bench.flags.wants(name);
-    stores.iter_mut().try_for_each(|store| store.pass(Load::pipelined(Mix::Load)))?;
-    if wants(SETS) || wants(CHECKPOINT) {
-        let ([overall, by_turn, longest, written], rates) = sustained_sets(bench, stores).context(SETS)?;
-        bench
-            .record(SETS, vec![overall.aim(&[(&stores[1].name, AtLeast(0.5))]), by_turn, longest, written])?;
+    stores.iter_mut().try_for_each(|store| store.pass(LOAD))?;
+    if wants(SETS) || wants(CHECKPOINT) || wants(TIGHT) {
+        let rates = sustained(bench, stores)?;
         if wants(CHECKPOINT) {
             let rows =
                 stores.iter_mut().zip(rates).map(|(store, rate)| at_steady_rate(bench, store, rate / 2.0));
@@ -111,49 +92,92 @@ fn under_load(bench: &Bench, stores: &mut Stores) -> Result<()> {
         }
     }
     if wants(MEMORY) {
-        stores.iter_mut().try_for_each(|store| store.pass(Load::pipelined(Mix::ReadBack)))?;
+        // Enough reads to fill the cache.
+        let reads = Until::Sent(bench.flags.keys / 4);
+        stores.iter_mut().try_for_each(|store| store.drive(Load::pipelined(Mix::Get), reads).map(drop))?;
     }
     Ok(())
 }
 
-/// Gives the rows and each store's rate. A store is frozen outside its turns, so that it cannot catch up
-/// off the clock: its turns together are one unbroken run.
-fn sustained_sets(bench: &Bench, stores: &mut Stores) -> Result<([Row; 4], [f64; 2])> {
-    let before = [stores[0].server.client()?.info()?, stores[1].server.client()?.info()?];
-    let (mut turns, mut sets) = (<[Turns; 2]>::default(), [0; 2]);
+/// Records the rows of sustained sets, and gives each store's rate. A third store, which has less free
+/// space than data, takes its turns among theirs.
+fn sustained(bench: &Bench, [large, small]: &mut Stores) -> Result<[f64; 2]> {
+    let [roomy, _] = shapes(bench);
+    let file = |shape: Shape| format!("a file of {} MiB", grouped(shape.file_bytes() >> 20));
+    let shape = Shape { headroom: 2, ..roomy };
+    let mut tight = bench.flags.wants(TIGHT).then(|| start(bench, shape, &file(shape))).transpose()?;
+    tight.iter_mut().try_for_each(|store| store.pass(LOAD)).context(TIGHT)?;
+    let mut stores: Vec<_> = [&mut *large, small].into_iter().chain(&mut tight).collect();
+    let runs = sustained_sets(bench, &mut stores, roomy).context(SETS)?;
+
+    let [overall, by_turn, longest, written] =
+        rows([(&runs[0], &stores[0].name), (&runs[1], &stores[1].name)]);
+    bench.record(SETS, vec![overall.aim(&[(&stores[1].name, AtLeast(0.5))]), by_turn, longest, written])?;
+    if let Some(run) = runs.get(2) {
+        let [mut overall, _, mut longest, written] = rows([(run, &file(shape)), (&runs[0], &file(roomy))]);
+        overall.title = format!("{}, {} keys", overall.title, grouped(roomy.keys));
+        longest.sides.push(Side::limit(vec![LONGEST_WAIT]));
+        let overall = overall.aim(&[(&file(roomy), AtLeast(0.4))]);
+        bench.record(TIGHT, vec![overall, longest.aim(&[(Side::LIMIT, AtMost(1.0))]), written])?;
+    }
+    Ok([0, 1].map(|side| runs[side].turns.overall_rate()))
+}
+
+/// One store's sustained sets.
+#[derive(Default)]
+struct Run {
+    turns: Turns,
+    sets: u64,
+    checkpoints: u64,
+    /// Bytes written for each byte of keys and values.
+    written: f64,
+}
+
+/// A store is frozen outside its turns, so that it cannot catch up off the clock: its turns together are one
+/// unbroken run, and none can be repeated.
+fn sustained_sets(bench: &Bench, stores: &mut [&mut Driven<Jubed>], shape: Shape) -> Result<Vec<Run>> {
+    let info = |store: &Driven<Jubed>| anyhow::Ok(store.server.client()?.info()?);
+    let before = stores.iter().map(|store| info(store)).collect::<Result<Vec<_>>>()?;
+    let mut runs: Vec<_> = stores.iter().map(|_| Run::default()).collect();
     stores.iter().try_for_each(|store| store.server.set_frozen(true))?;
     // The first round is not timed: it brings the pending changes to their steady level.
-    for (count, side) in order(2, bench.flags.pairs + 1).enumerate() {
+    for (count, side) in order(stores.len(), bench.flags.pairs + 1).enumerate() {
         stores[side].server.set_frozen(false)?;
         let turn = stores[side].drive(RANDOM_SETS, Until::Elapsed(bench.flags.seconds * 2))?;
         stores[side].server.set_frozen(true)?;
-        sets[side] += turn.ops;
+        runs[side].sets += turn.ops;
         if count >= stores.len() {
-            turns[side].add(&turn);
+            runs[side].turns.add(&turn);
         }
     }
-
-    let rates = turns.each_ref().map(Turns::overall_rate);
-    let (mut by_turn, mut overall) = (Vec::new(), figures(stores, rates.map(|rate| vec![rate])));
-    let (mut longest, mut written) = <([Vec<f64>; 2], [Vec<f64>; 2])>::default();
-    for (side, Driven { name, server, .. }) in stores.iter().enumerate() {
-        server.set_frozen(false)?;
-        overall[side].checkpoints = Some(server.client()?.info()?.checkpoints - before[side].checkpoints);
-        server.flush()?;
+    for ((store, run), before) in stores.iter().zip(&mut runs).zip(before) {
+        store.server.set_frozen(false)?;
+        run.checkpoints = info(store)?.checkpoints - before.checkpoints;
+        store.server.flush()?;
         let bytes = |info: &jube::Info| info.log_bytes_written + info.checkpoint_bytes_written;
-        let user_bytes = sets[side] * shapes(bench)[side].record_bytes();
-        written[side]
-            .push((bytes(&server.client()?.info()?) - bytes(&before[side])) as f64 / user_bytes as f64);
-        by_turn.push(turns[side].side(name));
-        longest[side].extend(by_turn[side].latency.map(|latency| latency.longest));
+        run.written =
+            (bytes(&info(store)?) - bytes(&before)) as f64 / (run.sets * shape.record_bytes()) as f64;
     }
-    let rows = [
-        Row::new("Sustained random SETs", Unit::PerSecond, overall),
-        Row::new("The same, turn by turn", Unit::PerSecond, by_turn),
-        Row::new("The longest wait of a SET", Unit::Seconds, figures(stores, longest)),
-        Row::new("Bytes written per byte of user data", Unit::Number, figures(stores, written)),
-    ];
-    Ok((rows, rates))
+    Ok(runs)
+}
+
+fn rows(runs: [(&Run, &String); 2]) -> [Row; 4] {
+    let row = |title, unit, figure: fn(&Run, Side) -> Side| {
+        Row::new(title, unit, runs.map(|(run, name)| figure(run, run.turns.side(name))).into())
+    };
+    fn only(figure: f64, side: Side) -> Side {
+        Side { samples: vec![figure], latency: None, ..side }
+    }
+    [
+        row("Sustained random SETs", Unit::PerSecond, |run, side| {
+            only(run.turns.overall_rate(), Side { checkpoints: Some(run.checkpoints), ..side })
+        }),
+        row("The same, turn by turn", Unit::PerSecond, |_, side| side),
+        row("The longest wait of a SET", Unit::Seconds, |_, side| {
+            only(side.latency.map_or(f64::NAN, |latency| latency.longest), side)
+        }),
+        row("Bytes written per byte of user data", Unit::Number, |run, side| only(run.written, side)),
+    ]
 }
 
 fn at_steady_rate(bench: &Bench, store: &mut Driven<Jubed>, rate: f64) -> Result<Row> {
@@ -175,7 +199,7 @@ fn at_steady_rate(bench: &Bench, store: &mut Driven<Jubed>, rate: f64) -> Result
     };
     let generator = store.generator(RANDOM_SETS)?;
     while_polling(INFO_POLL, note_checkpoint, || {
-        generator.open_loop(rate, bench.flags.seconds * 10, answered)
+        generator.open_loop(rate, |elapsed| elapsed < bench.flags.seconds * 6, answered).map(drop)
     })?;
     let checkpoints = store.settle()?;
     store.flush()?;
@@ -192,7 +216,7 @@ fn at_steady_rate(bench: &Bench, store: &mut Driven<Jubed>, rate: f64) -> Result
 /// Both stores are killed with the same number of sets in their logs.
 fn recovery(bench: &Bench, stores: &mut Stores) -> Result<Row> {
     let (sets, mut seconds) = (bench.flags.keys / 50, <[Vec<f64>; 2]>::default());
-    for side in order(2, bench.flags.pairs) {
+    for side in order(2, bench.flags.pairs.min(3)) {
         stores[side].drive(RANDOM_SETS, Until::Sent(sets))?;
         stores[side].server.kill();
         seconds[side].push(seconds_to_open(&stores[side], shapes(bench)[side])?);

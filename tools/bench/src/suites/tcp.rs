@@ -45,13 +45,13 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 
 pub fn run(bench: &Bench) -> Result<()> {
     let keys = bench.flags.keys;
-    run_group(bench, Shape::small(keys), &MAIN)?;
-    run_group(bench, Shape::small(keys), &YCSB)?;
-    run_group(bench, Shape::large(keys), &LARGE)
+    run_group(bench, Shape::small(keys), &chosen(bench, &MAIN))?;
+    // Its scans must not meet the counter or the accounts.
+    run_group(bench, Shape::small(keys), &chosen(bench, &YCSB))?;
+    run_group(bench, Shape::large(keys), &chosen(bench, &LARGE))
 }
 
-fn run_group(bench: &Bench, shape: Shape, workloads: &[Workload<Load>]) -> Result<()> {
-    let workloads = chosen(bench, workloads);
+fn run_group(bench: &Bench, shape: Shape, workloads: &[&Workload<Load>]) -> Result<()> {
     if workloads.is_empty() {
         return Ok(());
     }
@@ -82,10 +82,15 @@ fn prepare(bench: &Bench, shape: Shape, sides: &mut Vec<Driven>, mix: Mix) -> Re
 
 fn measure(bench: &Bench, sides: &mut [Driven], workload: &Workload<Load>) -> Result<()> {
     let (load, flags) = (workload.task, &bench.flags);
-    let is_main_write = load.mix != Mix::Get && !workload.targets.is_empty();
-    let length = if is_main_write { flags.seconds * 2 } else { flags.seconds * 3 / 8 };
+    let length = match load.mix {
+        _ if workload.targets.is_empty() => flags.seconds / 4,
+        Mix::Get | Mix::Transfer => flags.seconds / 2,
+        // Long enough to take in checkpoints and rewrites of the log.
+        _ => flags.seconds * 3 / 2,
+    };
     let names: Vec<_> = sides.iter().map(|side| side.name.clone()).collect();
-    let measured = alternate(&names, flags.pairs, length, |side, length| sides[side].turn(load, length))?;
+    let measured =
+        alternate(&names, workload.pairs(bench), length, |side, length| sides[side].turn(load, length))?;
     bench.record(
         workload.name,
         vec![Row::new(workload.title, Unit::PerSecond, measured).aim(workload.targets)],

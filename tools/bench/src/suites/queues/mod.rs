@@ -23,7 +23,6 @@ use crate::servers::{Driven, Jubed, Load, Server, VALKEY, Valkey};
 use crate::turns::{Turn, alternate};
 
 const WORKERS: usize = 16;
-const LIMIT: &str = "the limit";
 const WAKING_LIMIT: f64 = 0.005;
 const NONE: &str = "none";
 /// Long enough for a waiter to be asleep.
@@ -35,9 +34,9 @@ const ALL: [Workload<Measure>; 6] = [
     Workload::new("queues/workers", "Jobs, 16 workers", workers),
     Workload::new("queues/behind", "Jobs, behind finished, delayed and taken ones", behind),
     Workload::new("queues/wake-job", "From a put to a waiting worker", wake_job as Measure)
-        .aim(&[(LIMIT, AtMost(1.0))]),
+        .aim(&[(Side::LIMIT, AtMost(1.0))]),
     Workload::new("queues/wake-lock", "From a lock's expiry to a waiter", wake_lock as Measure)
-        .aim(&[(LIMIT, AtMost(1.0))]),
+        .aim(&[(Side::LIMIT, AtMost(1.0))]),
     Workload::new(
         "queues/parked-get",
         "GET, 64 connections, beside waiting takes",
@@ -147,7 +146,7 @@ fn joined<T>(thread: thread::ScopedJoinHandle<'_, Result<T>>) -> Result<T> {
 fn in_turns(bench: &Bench, names: &[&str], mut crews: Vec<Crew>) -> Result<(Unit, Vec<Side>)> {
     let flags = &bench.flags;
     let turn = |side: usize, length| crews[side].turn(flags.keys / 10, length);
-    Ok((Unit::PerSecond, alternate(names, flags.pairs, flags.seconds / 2, turn)?))
+    Ok((Unit::PerSecond, alternate(names, flags.pairs.min(3), flags.seconds / 2, turn)?))
 }
 
 fn workers(bench: &Bench) -> Result<(Unit, Vec<Side>)> {
@@ -207,7 +206,7 @@ fn wake_lock(bench: &Bench) -> Result<(Unit, Vec<Side>)> {
 }
 
 fn beside_limit(mut sides: Vec<Side>) -> (Unit, Vec<Side>) {
-    sides.push(Side::new(LIMIT, vec![WAKING_LIMIT; sides[0].samples.len()]));
+    sides.push(Side::limit(vec![WAKING_LIMIT; sides[0].samples.len()]));
     (Unit::Seconds, sides)
 }
 
