@@ -17,6 +17,7 @@ install_debian_packages() {
   command -v c++ > /dev/null || missing+=(g++)
   command -v npm > /dev/null || missing+=(npm)
   python3 -c 'import ensurepip' 2> /dev/null || missing+=(python3-venv)
+  [[ -e $(python3 -c 'import sysconfig; print(sysconfig.get_config_h_filename())') ]] || missing+=(python3-dev)
   ((${#missing[@]})) || return 0
   ((EUID == 0)) || as_root=(sudo)
   "${as_root[@]}" apt-get -qq update
@@ -35,7 +36,9 @@ check_python() {
   [[ $(head -n 1 "$package/src/jube/_wire/generated.py") == "# schema cksum $sum" ]] ||
     { echo "the generated Python is stale against schemas/wire.fbs; run tools/generate.sh" >&2; exit 1; }
 
-  "$out/tools/bin/pip" -q wheel --no-deps --wheel-dir "$run" "$package"
+  # What an earlier build left there would go into the wheel.
+  rm -rf "$package/build"
+  CFLAGS="-O2 -Wall -Wextra -Werror" "$out/tools/bin/pip" -q wheel --no-deps --wheel-dir "$run" "$package"
   python3 -m venv --without-pip "$run/venv"
   "$out/tools/bin/pip" -q --python "$run/venv/bin/python" install --no-compile "$(echo "$run"/jube-*.whl)[test]"
 
@@ -44,6 +47,11 @@ check_python() {
   cd "$package"
   "$out/tools/bin/mypy" --cache-dir "$out/mypy" --python-executable "$run/venv/bin/python"
   "$run/venv/bin/pytest" -q -p no:cacheprovider
+
+  echo "== Python, where there is no compiler"
+  rm -r build
+  CC=false "$out/tools/bin/pip" -q --python "$run/venv/bin/python" install --no-compile --no-deps --force-reinstall .
+  JUBE_NO_COMPILER=1 "$run/venv/bin/pytest" -q -p no:cacheprovider tests/test_{codec,commands}.py
   cd "$root"
 }
 

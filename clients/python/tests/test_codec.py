@@ -2,7 +2,6 @@
 
 import os
 import struct
-from contextlib import suppress
 
 import pytest
 from official import Dice
@@ -15,9 +14,10 @@ from jube._core.call import Call
 from jube._core.queue import JobFacts
 from jube._core.request import ManyGets, OneRead, Request
 from jube._layout import JobLease, LockKeys, QueueTerms
+from jube._wire import results as reading
 from jube._wire.decode import decode
 from jube._wire.encode import frame_head, wait_body
-from jube._wire.frame import Frame
+from jube._wire.frame import MALFORMED, Frame
 from jube._wire.schema import FIELDS, NAMES
 from jube._wire.templates import Table
 
@@ -350,23 +350,37 @@ def test_a_damaged_reply_gives_a_result_or_an_error_of_jubes(official):
     assert refused
 
 
-def test_bulk_reading_agrees_with_plain_reading_even_on_damaged_replies(official):
-    def outcome(request, frame):
-        with suppress(jube.BadFrame, jube.Unsupported):
-            call = Call(request)
-            response = decode(frame)[1]
-            response.budget = len(frame) ** 2
-            call.answer(response)
-            return None if call.replayed else repr(call.outcome)
+def test_the_extension_is_there_unless_it_was_left_out():
+    assert (reading.native_values is None) == ("JUBE_NO_COMPILER" in os.environ)
 
+
+@pytest.mark.skipif(reading.native_values is None, reason="installed without a compiler")
+def test_the_extension_reads_sound_replies_and_agrees_with_python_on_damaged_ones(official):
+    def natively(reply):
+        return reading.native_values(reply.data, reply.results.start, len(reply.results), reply.budget)
+
+    def outcome(read, reply):
+        try:
+            return repr(read(reply))
+        except (*MALFORMED, jube.BadFrame, jube.Unsupported) as error:
+            return type(error)
+
+    ends = set()
     for seed in SEEDS:
         dice = Dice(seed)
-        bulk, frame, expected = many_values(official, dice)
-        plain = Request([(GET, b"k", (), b"")] * len(expected))
-        for _ in range(30):
-            reply = damaged(dice, frame)
-            if reply[:40] == frame[:40]:  # Still a TxnResponse.
-                assert outcome(bulk, reply) == outcome(plain, reply), seed
+        _, frame, expected = many_values(official, dice)
+        assert repr(natively(decode(frame)[1])) == repr(expected), seed
+        for _ in range(100):
+            try:
+                reply = decode(damaged(dice, frame))[1]
+            except (jube.BadFrame, jube.Unsupported):
+                continue
+            if isinstance(reply, reading.TxnResponse):
+                native = outcome(natively, reply)
+                plain = outcome(Request([(GET, b"k", (), b"")] * len(reply.results)).results, reply)
+                assert native in ("None", plain) or reply.replayed, seed
+                ends.add(native if native in ("None", UnicodeDecodeError) else list)
+    assert ends == {"None", UnicodeDecodeError, list}
 
 
 @pytest.mark.parametrize("scan", [False, True])

@@ -8,8 +8,7 @@ from .._arguments import many_keys
 from .._txn import Txn
 from .._wire.encode import Action, Op, one_read_head, parts, read_parts, txn_body
 from .._wire.frame import malformed, u32
-from .._wire.results import TxnResponse
-from .._wire.stencils import values
+from .._wire.results import TxnResponse, values
 from .._wire.templates import string
 
 

@@ -10,6 +10,11 @@ from .._model import JobRow, Page, Record, Value, time_to_live
 from .frame import Frame, i64, malformed, slots, u32, u64, unknown
 from .schema import number
 
+try:
+    from ._native import values as native_values
+except ImportError:
+    native_values = None  # type: ignore[assignment]
+
 STRING, BYTES, INT = (number("Value", name) for name in ("StringValue", "BytesValue", "IntValue"))
 
 
@@ -48,6 +53,13 @@ def value(reply: TxnResponse, result: int, target: object) -> Value | None:
         return None
     table = result + slot + u32(data, result + slot)[0]
     return _value(reply, table, slots(data, table))
+
+
+def values(reply: TxnResponse) -> list[Value | None]:
+    """For a transaction of Gets alone."""
+    data, links = reply.data, reply.results
+    found = None if native_values is None else native_values(data, links.start, len(links), reply.budget)
+    return found or [value(reply, link + u32(data, link)[0], None) for link in links]
 
 
 def record(reply: TxnResponse, result: int, key: bytes) -> Record | None:

@@ -1,0 +1,3 @@
+from .._model import Value
+
+def values(data: bytes, first_link: int, count: int, budget: int, /) -> list[Value | None] | None: ...
