@@ -73,7 +73,7 @@ pub enum Target {
 pub enum Verdict {
     Met,
     Missed,
-    /// A busy host slows the sides unequally, so the ratio says nothing either way.
+    /// Reached, but on a busy host, which slows the sides unequally.
     Noisy,
 }
 
@@ -115,10 +115,12 @@ impl Measured {
     pub fn verdict(&self, row: &Row, other: &Side) -> Option<Verdict> {
         let met = row.meets_target(other)?;
         let is_timed = matches!(row.unit, Unit::PerSecond | Unit::Seconds);
-        if is_timed && [&row.sides[0], other].iter().any(|side| self.stolen_from(side) > MOST_STOLEN) {
-            return Some(Verdict::Noisy);
-        }
-        Some(if met { Verdict::Met } else { Verdict::Missed })
+        let was_busy = [&row.sides[0], other].iter().any(|side| self.stolen_from(side) > MOST_STOLEN);
+        Some(match met {
+            false => Verdict::Missed,
+            true if is_timed && was_busy => Verdict::Noisy,
+            true => Verdict::Met,
+        })
     }
 }
 
@@ -210,7 +212,7 @@ mod tests {
     }
 
     #[test]
-    fn a_timed_row_is_judged_only_if_both_its_sides_were_quiet() {
+    fn a_timed_target_is_met_only_if_both_its_sides_were_quiet() {
         let judge = |unit, ours, theirs| {
             let side = |name, stolen| Side { stolen, ..Side::new(name, vec![1.0]) };
             let row = Row::new("", unit, vec![side("ours", ours), side("theirs", theirs)]);

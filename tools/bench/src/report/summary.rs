@@ -1,4 +1,4 @@
-//! The short table, and a list of every target that was not met.
+//! The short table, and a list of every target that was missed.
 
 use super::tables::{median, verdict};
 use super::{Results, Unit, Verdict, heading_of};
@@ -58,8 +58,8 @@ fn shortfalls(results: &Results, names: &[&str]) -> String {
         }
     }
     let mut text = format!(
-        "Of the targets in [the full tables](benchmark.md#results), {met} were met and {} missed. \
-         The host was too busy to judge {noisy}.\n\n",
+        "Of the targets in [the full tables](benchmark.md#results), {met} were met, {noisy} were reached on a \
+         host too busy to trust, and {} were missed.\n\n",
         missed.len()
     );
     if !missed.is_empty() {

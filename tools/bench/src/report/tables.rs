@@ -116,7 +116,7 @@ pub fn verdict(measured: &Measured, row: &Row, side: &Side) -> String {
     let outcome = match measured.verdict(row, side) {
         Some(Verdict::Met) => "met",
         Some(Verdict::Missed) => "**missed**",
-        Some(Verdict::Noisy) => "too noisy to judge",
+        Some(Verdict::Noisy) => "reached, on a busy host",
         None => "not judged",
     };
     side.target.map(|target| format!("{target}: {outcome}")).unwrap_or_default()
