@@ -1,5 +1,6 @@
 """The client's own FlatBuffers against the official ones, on seeded random messages, and on damaged ones."""
 
+import inspect
 import os
 import struct
 
@@ -14,14 +15,16 @@ from jube._core.call import Call
 from jube._core.queue import JobFacts
 from jube._core.request import ManyGets, OneRead, Request
 from jube._layout import JobLease, LockKeys, QueueTerms
-from jube._wire import results as reading
+from jube._wire import native
 from jube._wire.decode import decode
 from jube._wire.encode import frame_head, wait_body
 from jube._wire.frame import MALFORMED, Frame
+from jube._wire.results import TxnResponse
 from jube._wire.schema import FIELDS, NAMES
 from jube._wire.templates import Table
 
 SEEDS = range(int(os.environ.get("JUBE_SEEDS", 200)))
+HAS_EXTENSION = inspect.isbuiltin(native.results)
 
 
 def sent(official, name, body):
@@ -351,36 +354,41 @@ def test_a_damaged_reply_gives_a_result_or_an_error_of_jubes(official):
 
 
 def test_the_extension_is_there_unless_it_was_left_out():
-    assert (reading.native_values is None) == ("JUBE_NO_COMPILER" in os.environ)
+    assert HAS_EXTENSION is ("JUBE_NO_COMPILER" not in os.environ)
 
 
-@pytest.mark.skipif(reading.native_values is None, reason="installed without a compiler")
-def test_the_extension_reads_sound_replies_and_agrees_with_python_on_damaged_ones(official):
-    def natively(reply):
-        return reading.native_values(reply.data, reply.results.start, len(reply.results), reply.budget)
-
-    def outcome(read, reply):
+@pytest.mark.skipif(not HAS_EXTENSION, reason="installed without a compiler")
+@pytest.mark.parametrize("sample", [random_results, many_values])
+def test_the_extension_agrees_with_python_or_leaves_the_reply_to_it(official, monkeypatch, sample):
+    def outcome(read, *arguments):
         try:
-            return repr(read(reply))
+            return repr(read(*arguments))
         except (*MALFORMED, jube.BadFrame, jube.Unsupported) as error:
             return type(error)
 
+    def head_and_results(request, frame):
+        """What the extension makes of both, once they are checked against what Python does."""
+        if not (head := native.txn_head(frame)) or not frame.startswith(b"JUBE", 4):
+            return None, None
+        id, reply = decode(frame)
+        assert isinstance(reply, TxnResponse)
+        assert head == (id, (reply.revision, reply.first_link, reply.count, reply.replayed, reply.waited_ms))
+        if reply.replayed or reply.count != len(request.codes):
+            return head, None
+        results = outcome(native.results, frame, reply.first_link, request.codes, reply.revision)
+        assert results in ("None", outcome(request.picked, reply))
+        return head, results
+
+    monkeypatch.setattr("jube._wire.decode.txn_head", lambda _: None)
     ends = set()
     for seed in SEEDS:
         dice = Dice(seed)
-        _, frame, expected = many_values(official, dice)
-        assert repr(natively(decode(frame)[1])) == repr(expected), seed
+        request, frame, expected = sample(official, dice)
+        assert head_and_results(request, frame)[1] == ("None" if b"?" in request.codes else repr(expected))
         for _ in range(100):
-            try:
-                reply = decode(damaged(dice, frame))[1]
-            except (jube.BadFrame, jube.Unsupported):
-                continue
-            if isinstance(reply, reading.TxnResponse):
-                native = outcome(natively, reply)
-                plain = outcome(Request([(GET, b"k", (), b"")] * len(reply.results)).results, reply)
-                assert native in ("None", plain) or reply.replayed, seed
-                ends.add(native if native in ("None", UnicodeDecodeError) else list)
-    assert ends == {"None", UnicodeDecodeError, list}
+            results = head_and_results(request, damaged(dice, frame))[1]
+            ends.add(results if results in (None, "None", UnicodeDecodeError) else list)
+    assert ends == {None, "None", UnicodeDecodeError, list}
 
 
 @pytest.mark.parametrize("scan", [False, True])

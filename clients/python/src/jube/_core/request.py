@@ -6,9 +6,10 @@ from typing import Any
 from .._actions import GET
 from .._arguments import many_keys
 from .._txn import Txn
+from .._wire import native
 from .._wire.encode import Action, Op, one_read_head, parts, read_parts, txn_body
 from .._wire.frame import malformed, u32
-from .._wire.results import TxnResponse, values
+from .._wire.results import TxnResponse
 from .._wire.templates import string
 
 
@@ -22,9 +23,12 @@ class Request:
 
     def __init__(self, ops: Sequence[Op], durable: bool = True) -> None:
         writes = reads = False
-        for op in ops:
-            writes |= op[0].writes
-            reads |= op[0].reads
+        codes = []
+        for action, _, _, _ in ops:
+            writes |= action.writes
+            reads |= action.reads
+            codes.append(action.code)
+        self.codes = bytes(codes)
         self.ops, self.durable, self.writes, self.reads = ops, durable, writes, reads
 
     @staticmethod
@@ -41,11 +45,16 @@ class Request:
         return txn_body(parts(self.ops), self.durable, self.snapshot, view, token, sequence, resent)
 
     def results(self, reply: TxnResponse) -> list[Any]:
-        data, links, replayed = reply.data, reply.results, reply.replayed
-        if len(links) != len(self.ops):
+        if reply.count != len(self.codes):
             raise malformed()
+        if reply.replayed:
+            return self.picked(reply)
+        return native.results(reply.data, reply.first_link, self.codes, reply.revision) or self.picked(reply)
+
+    def picked(self, reply: TxnResponse) -> list[Any]:
+        """The results, as Python reads them."""
+        data, link, replayed = reply.data, reply.first_link, reply.replayed
         results = []
-        link = links.start
         for action, target, _, _ in self.ops:
             lost = replayed and action.reads
             results.append(None if lost else action.pick(reply, link + u32(data, link)[0], target))
@@ -60,7 +69,7 @@ class OneRead(Request):
     writes = False
 
     def __init__(self, action: Action, key: bytes) -> None:
-        self.ops = ((action, key, (), b""),)
+        self.ops, self.codes = ((action, key, (), b""),), bytes((action.code,))
 
     def body(self, view: int, token: bytes | None, sequence: int, resent: bool) -> bytes:
         if view:
@@ -78,11 +87,11 @@ class ManyGets(Request):
 
     def __init__(self, keys: Sequence[str]) -> None:
         self.keys, self._lengths = many_keys(keys)
+        self.codes = bytes((GET.code,)) * len(keys)
 
     def body(self, view: int, token: bytes | None, sequence: int, resent: bool) -> bytes:
         return txn_body(read_parts(GET, self.keys, self._lengths), True, None, view, None, 0, False)
 
-    def results(self, reply: TxnResponse) -> list[Any]:
-        if len(reply.results) != len(self.keys):
-            raise malformed()
-        return values(reply)
+    def picked(self, reply: TxnResponse) -> list[Any]:
+        links = range(reply.first_link, reply.first_link + 4 * reply.count, 4)
+        return [GET.pick(reply, link + u32(reply.data, link)[0], None) for link in links]

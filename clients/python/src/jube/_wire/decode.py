@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, TypeAlias
 from .. import errors
 from .._model import Change, ChangeKind
 from .frame import MALFORMED, Frame, malformed, slots, u32, u64, unknown
-from .results import TxnResponse, read_record
+from .native import txn_head
+from .results import TxnResponse, read_head, read_record
 from .schema import IDENTIFIER, member, number
 
 
@@ -38,6 +39,8 @@ def decode(data: bytes) -> tuple[int, Response]:
     """The id and the body of a frame without its length."""
     if not data.startswith(IDENTIFIER, 4):
         raise not_jube()
+    if quick := txn_head(data):
+        return quick[0], TxnResponse(data, quick[1])
     try:
         message = u32(data)[0]
         at = slots(data, message)
@@ -46,7 +49,7 @@ def decode(data: bytes) -> tuple[int, Response]:
         request_id = at[0] and u64(data, message + at[0])[0]
         kind, link = data[message + at[1]], message + at[2]
         if kind == _TXN_RESPONSE:
-            return request_id, TxnResponse(data, link + u32(data, link)[0])
+            return request_id, TxnResponse(data, read_head(data, link + u32(data, link)[0]))
         return request_id, _body(Frame(data), kind, link)
     except MALFORMED as cause:
         raise malformed() from cause

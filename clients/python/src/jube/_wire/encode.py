@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 from .._layout import LockKeys, QueueKeys
 from .._model import Value
 from .._ranges import KeyRange
-from .results import BYTES, INT, STRING, Pick
+from .results import BYTES, CODES, INT, STRING, Pick
 from .schema import IDENTIFIER, NAMES, PREFIX_BYTES
 from .templates import ONLY_ELEMENT, Template, string, vector
 
@@ -28,7 +28,7 @@ def frame_head(request_id: int, name: str, body: bytes) -> bytes:
 class Action:
     """A kind of operation: how it is written, and how its result is read."""
 
-    __slots__ = ("name", "pack", "pick", "reads", "writes")
+    __slots__ = ("code", "name", "pack", "pick", "reads", "writes")
 
     def __init__(
         self,
@@ -41,6 +41,7 @@ class Action:
     ) -> None:
         """The first of `fields` is the key or range."""
         self.name, self.pick, self.writes, self.reads = name, pick, writes, reads
+        self.code = CODES.get(pick, b"?")[0]
         self.pack = Template(
             name, fields, Template("Op", "action", action_type=name).pack(), **constants
         ).pack
@@ -167,7 +168,7 @@ def txn_body(
         pieces.append(string(snapshot))
     if token is not None:
         pieces.append(string(token))
-    return template.build([not durable, resent, sequence, view], pieces)
+    return template.build((not durable, resent, sequence, view), pieces)
 
 
 @cache

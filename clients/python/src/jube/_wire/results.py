@@ -10,25 +10,26 @@ from .._model import JobRow, Page, Record, Value, time_to_live
 from .frame import Frame, i64, malformed, slots, u32, u64, unknown
 from .schema import number
 
-try:
-    from ._native import values as native_values
-except ImportError:
-    native_values = None  # type: ignore[assignment]
-
 STRING, BYTES, INT = (number("Value", name) for name in ("StringValue", "BytesValue", "IntValue"))
 
 
-class TxnResponse(Frame):
-    __slots__ = ("replayed", "results", "revision", "waited_ms")
+Head: TypeAlias = tuple[int, int, int, bool, int]
 
-    def __init__(self, data: bytes, table: int) -> None:
+
+class TxnResponse(Frame):
+    __slots__ = ("count", "first_link", "replayed", "revision", "waited_ms")
+
+    def __init__(self, data: bytes, head: Head) -> None:
         self.data = data
         self.budget = 4 * len(data)
-        at = slots(data, table)
-        self.revision: int = at[0] and u64(data, table + at[0])[0]
-        self.results = self.elements(table + at[1]) if at[1] else range(0)
-        self.replayed = bool(at[2] and data[table + at[2]])
-        self.waited_ms: int = at[3] and u64(data, table + at[3])[0]
+        self.revision, self.first_link, self.count, self.replayed, self.waited_ms = head
+
+
+def read_head(data: bytes, table: int) -> Head:
+    at = slots(data, table)
+    links = Frame(data).elements(table + at[1]) if at[1] else range(0)
+    revision, waited_ms = at[0] and u64(data, table + at[0])[0], at[3] and u64(data, table + at[3])[0]
+    return revision, links.start, len(links), bool(at[2] and data[table + at[2]]), waited_ms
 
 
 Pick: TypeAlias = Callable[[TxnResponse, int, Any], Any]
@@ -53,13 +54,6 @@ def value(reply: TxnResponse, result: int, target: object) -> Value | None:
         return None
     table = result + slot + u32(data, result + slot)[0]
     return _value(reply, table, slots(data, table))
-
-
-def values(reply: TxnResponse) -> list[Value | None]:
-    """For a transaction of Gets alone."""
-    data, links = reply.data, reply.results
-    found = None if native_values is None else native_values(data, links.start, len(links), reply.budget)
-    return found or [value(reply, link + u32(data, link)[0], None) for link in links]
 
 
 def record(reply: TxnResponse, result: int, key: bytes) -> Record | None:
@@ -117,6 +111,10 @@ def listing(reply: TxnResponse, result: int, target: object) -> tuple[list[JobRo
         raise malformed()
     last = total(reply, result, target) if at[4] and reply.data[result + at[4]] else 0
     return jobs(reply, result, target), reply.table("JobCounts", result + at[6]), last
+
+
+CODES: dict[Pick, bytes] = {value: b"v", count: b"c", total: b"t", jobs: b"j", revision: b"r", nothing: b"n"}
+"""The picks that the C extension has too, and what it calls them."""
 
 
 def _rows(reply: TxnResponse, result: int) -> tuple[range, bool]:

@@ -8,6 +8,7 @@ carries its vtable in its own padding.
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import accumulate
+from operator import add
 from struct import Struct, calcsize, pack
 from typing import Any, NamedTuple
 
@@ -77,13 +78,10 @@ class Template:
         layout = Struct(f"<{len(before + head)}s{''.join(codes[len(fixed) :])}{padding}x")
         self.pack: Callable[..., bytes] = partial(layout.pack, before + head)
 
-    def build(self, scalars: list[Any], pieces: Sequence[bytes]) -> bytes:
-        """Takes a piece for each link, in order, and uses up `scalars`."""
-        passed = 0
-        for place, link in enumerate(self._links):
-            passed += len(pieces[place])
-            scalars.append(link + passed)
-        return b"".join([self.pack(*scalars), *pieces])
+    def build(self, scalars: Sequence[Any], pieces: Sequence[bytes]) -> bytes:
+        """Takes a piece for each link, in order."""
+        links = map(add, self._links, accumulate(map(len, pieces)))
+        return b"".join((self.pack(*scalars, *links), *pieces))
 
 
 class Table(NamedTuple):
