@@ -2,6 +2,8 @@
 //! made to hold again, so that the edits reach the code behind them, and whatever is decoded is used. Any
 //! error is a fine answer; a panic or a hang is not.
 
+#[cfg(any(feature = "client", feature = "server"))]
+mod frames;
 mod image;
 mod machine;
 mod usage;
@@ -12,6 +14,8 @@ use xxhash_rust::xxh64::xxh64;
 
 use crate::format::{FIXED_PAGES, Header};
 use crate::storage::offline::GroupHeader;
+#[cfg(all(fuzzing, any(feature = "client", feature = "server")))]
+pub use frames::frames;
 use image::{Image, PAGE, SALT};
 
 static SAMPLE: LazyLock<Image> = LazyLock::new(Image::sample);

@@ -127,6 +127,18 @@ impl Reply {
         Some(self.job_counts[found].1)
     }
 
+    /// Whether each result is a record, or numbers, or nothing.
+    #[cfg(any(feature = "client", feature = "server"))]
+    pub(crate) fn is_plain(&self) -> bool {
+        let is_plain = |outcome: &Outcome| match outcome.is_get {
+            true => outcome.count == 0 && outcome.sum == 0,
+            false => outcome.records.is_empty(),
+        };
+        self.jobs.is_empty()
+            && self.job_counts.is_empty()
+            && self.outcomes.iter().all(|outcome| !outcome.more && is_plain(outcome))
+    }
+
     /// For a caller who does not know of the first operation, and has none that gives jobs.
     pub(crate) fn without_first(mut self) -> Self {
         self.outcomes.drain(..self.outcomes.len().min(1));

@@ -12,7 +12,7 @@ use crate::model::{Error, ErrorKind, Result};
 pub const PREFIX_BYTES: usize = 4;
 
 /// A builder that has grown past this gives its buffer to the frame, so that an encoder stays small.
-const KEPT_BUILDER_BYTES: usize = 512 << 10;
+pub(super) const KEPT_BUILDER_BYTES: usize = 512 << 10;
 
 pub(super) type Builder = FlatBufferBuilder<'static>;
 

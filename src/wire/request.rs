@@ -4,7 +4,7 @@ use flatbuffers::VerifierOptions;
 
 use super::frame::{self, Encoder, PREFIX_BYTES, build_bytes, bytes_of, member, unsupported};
 use super::watch::{Bookmark, build_bookmark};
-use super::{admin, fb, txn_request};
+use super::{admin, fb, quick, txn_request};
 use crate::model::limits::{MAX_KEYS, MAX_OPS, MAX_RANGES};
 use crate::model::units::Size;
 use crate::model::{AdminRequest, Error, ErrorKind, KeyRange, Request, Result, Revision};
@@ -99,6 +99,14 @@ impl Encoder {
 /// Many operations may point at one value, so `frame_limit` also bounds what the frame stands for.
 #[inline]
 pub fn decode_request(frame: &[u8], frame_limit: usize) -> (u64, Result<Call<'_>>) {
+    let mut request = Request::default();
+    match quick::transaction(frame, frame_limit, &mut request) {
+        Some((id, view)) => (id, Ok(Call::Txn { request, view })),
+        None => verify_request(frame, frame_limit),
+    }
+}
+
+pub(super) fn verify_request(frame: &[u8], frame_limit: usize) -> (u64, Result<Call<'_>>) {
     // The verifier counts a shared vtable at each use, so an honest frame looks larger than it is.
     let slack = (4 * frame.len()).min(TABLE_OVERHEAD * MAX_TABLES);
     let limits = VerifierOptions {

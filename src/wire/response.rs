@@ -6,7 +6,7 @@ use flatbuffers::VerifierOptions;
 
 use super::frame::{self, Encoder, bytes_of, member, unsupported};
 use super::watch::Bookmark;
-use super::{admin, error, fb, txn_response, watch};
+use super::{admin, error, fb, quick, txn_response, watch};
 use crate::model::{AdminReply, Commit, Error, Reply, Result, Revision};
 
 /// A reply as a client receives it.
@@ -49,7 +49,10 @@ pub struct Welcome {
 impl Encoder {
     #[inline]
     pub fn txn_response(&mut self, out: &mut Vec<u8>, id: u64, reply: &Reply) {
-        self.frame(out, id, reply.size(), |builder| txn_response::build(builder, reply));
+        // The builder can hand a large frame over without a copy.
+        if reply.size() > frame::KEPT_BUILDER_BYTES || !quick::txn_response(out, id, reply) {
+            self.frame(out, id, reply.size(), |builder| txn_response::build(builder, reply));
+        }
     }
 
     pub fn error(&mut self, out: &mut Vec<u8>, id: u64, error: &Error) {
