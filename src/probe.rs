@@ -47,7 +47,7 @@ mod marks {
         OpenRefused, CutInCreation, CutInRecovery, CutInCheckpoint, CutInGrowth, CutInRollback,
         CutInRepair, LossyRepair, ChangesDeferred, BacklogPartlySettled, LargeValueSettled, BacklogStuck,
         LeavesPacked, PeriodicSnapshotDropped, CutInPeriodicSnapshot, CutInPeriodicDrop, ClockReset,
-        CutInClockReset, SeparatorHandedOn, StepRedone, ReserveBorrowed,
+        CutInClockReset, SeparatorHandedOn, StepRedone, ReserveBorrowed, RunAside,
     );
 
     listed!(Planted:

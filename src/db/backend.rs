@@ -9,12 +9,13 @@ use crate::model::{
     AdminReply, AdminRequest, Durability, KeyOp, KeyRange, KeyUse, LockOp, Mode, Op, QueueOp, RangeOp,
     RangeUse, Record, Reply, Request, Result, Revision, ValueRef, WatchEvent,
 };
+use crate::txn::Fetched;
 
 pub trait Backend: Send + Sync {
     /// Runs it and waits as its durability asks. `reply` is cleared first.
     fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()>;
     /// A durable read of one key, if there is a quicker way to it than `run`.
-    fn try_get(&self, _key: &str) -> Option<Option<Record>> {
+    fn try_get(&self, _key: &str) -> Option<Option<Record<Fetched>>> {
         None
     }
     fn admin(&self, request: AdminRequest) -> Result<AdminReply>;
@@ -28,7 +29,7 @@ pub trait ViewBackend: Send + Sync {
     fn revision(&self) -> Revision;
     fn keys(&self) -> u64;
     fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()>;
-    fn try_get(&self, _key: &str) -> Option<Option<Record>> {
+    fn try_get(&self, _key: &str) -> Option<Option<Record<Fetched>>> {
         None
     }
 }
@@ -76,12 +77,33 @@ impl Source {
 
     #[inline]
     pub fn record(&self, key: &str, durability: Durability) -> Result<Option<Record>> {
-        let found = match self {
+        let owned = |found: Record<Fetched>| {
+            let fields = found.with_value(());
+            Some(fields.with_value(found.value.into_value()?))
+        };
+        let found = self
+            .try_get(key, durability)
+            .and_then(|found| found.map_or(Some(None), |it| owned(it).map(Some)));
+        found.map_or_else(|| self.record_by_request(key, durability), Ok)
+    }
+
+    #[inline]
+    pub fn get_with<T>(&self, key: &str, look: impl FnOnce(Option<ValueRef<'_>>) -> T) -> Result<T> {
+        let found = self.try_get(key, Durability::Durable);
+        match found.as_ref().map(|found| found.as_ref().map(|record| record.value.value())) {
+            Some(None) => Ok(look(None)),
+            Some(Some(Some(value))) => Ok(look(Some(value))),
+            None | Some(Some(None)) => self.on_key(key, KeyOp::Get, |reply| look(reply.value(0))),
+        }
+    }
+
+    #[inline]
+    fn try_get(&self, key: &str, durability: Durability) -> Option<Option<Record<Fetched>>> {
+        match self {
             Self::Live(backend) if durability == Durability::Durable => backend.try_get(key),
             Self::Live(_) => None,
             Self::View(view) => view.try_get(key),
-        };
-        found.map_or_else(|| self.record_by_request(key, durability), Ok)
+        }
     }
 
     fn record_by_request(&self, key: &str, durability: Durability) -> Result<Option<Record>> {

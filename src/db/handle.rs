@@ -9,6 +9,7 @@ use super::options::{SetOptions, ttl_ms};
 use super::{Scan, Snapshot, Transaction, Txn, Watch, transaction};
 use crate::model::{
     AsValue, Durability, Error, KeyOp, KeyRange, RangeOp, Record, Reply, Request, Result, Revision, Value,
+    ValueRef,
 };
 
 /// A store, embedded or across the network. `Store` and `Client` both dereference to it, so code
@@ -43,6 +44,25 @@ impl Db {
     /// The key's value, if it exists.
     pub fn get(&self, key: impl AsRef<str>) -> Result<Option<Value>> {
         Ok(self.record(key)?.map(|record| record.value))
+    }
+
+    /// Lends the key's value to `look`, and returns what that makes of it. An embedded store lends a large value
+    /// straight from its cache, where [`get`](Self::get) would copy it. No lock is held, so `look` may use the store.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// # let store = jube::Store::open(folder.path().join("data.jube"))?;
+    /// store.set("photo", vec![7_u8; 20_000])?;
+    /// let first = store.get_with("photo", |value| value?.as_bytes()?.first().copied())?;
+    /// assert_eq!(first, Some(7));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn get_with<T>(
+        &self,
+        key: impl AsRef<str>,
+        look: impl FnOnce(Option<ValueRef<'_>>) -> T,
+    ) -> Result<T> {
+        self.source.get_with(key.as_ref(), look)
     }
 
     /// The key's value with its revision, expiry and flags, if it exists.

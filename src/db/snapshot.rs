@@ -8,7 +8,7 @@ use super::backend::{Source, ViewBackend};
 use super::backup::BackupWriter;
 use super::scan::whole_record;
 use super::{Scan, Txn};
-use crate::model::{Durability, Error, KeyRange, Record, Reply, Result, Revision, Value};
+use crate::model::{Durability, Error, KeyRange, Record, Reply, Result, Revision, Value, ValueRef};
 
 /// A store as it was at one revision. Its pages are not reused until it, its clones and its scans
 /// are dropped, so do not keep one for longer than you need it.
@@ -43,6 +43,15 @@ impl Snapshot {
     /// The key's value, if it existed.
     pub fn get(&self, key: impl AsRef<str>) -> Result<Option<Value>> {
         self.record(key).map(|found| found.map(|record| record.value))
+    }
+
+    /// Lends the key's value to `look`, as [`Db::get_with`](super::Db::get_with) does.
+    pub fn get_with<T>(
+        &self,
+        key: impl AsRef<str>,
+        look: impl FnOnce(Option<ValueRef<'_>>) -> T,
+    ) -> Result<T> {
+        self.source.get_with(key.as_ref(), look)
     }
 
     /// The key's value with its revision, expiry and flags, if it existed.

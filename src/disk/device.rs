@@ -46,6 +46,15 @@ impl Device {
         self.0.disk.read_unmapped(offset, buffer).map_err(|cause| self.explain(cannot_read(offset, &cause)))
     }
 
+    /// Gives whether it could, without waiting for the disk.
+    pub fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        self.0.disk.read_at_once(offset, buffer)
+    }
+
+    pub fn start_read(&self, offset: u64, len: usize) {
+        self.0.disk.start_read(offset, len);
+    }
+
     /// How long the oldest write or sync that is under way has taken so far.
     #[cfg(feature = "server")]
     pub fn longest_wait(&self) -> std::time::Duration {

@@ -1,5 +1,5 @@
-//! The real disk: a locked file, read through a map or `pread`, and written around the page cache
-//! where that is faster and the file system allows it.
+//! The real disk: a locked file, read through a map or `pread`. The log is written around the kernel's cache
+//! where the file system allows it. Pages go through it, so that spare memory serves what Jube's cache cannot keep.
 
 use std::fs::{File, OpenOptions, TryLockError};
 use std::io;
@@ -10,7 +10,9 @@ use std::path::Path;
 use memmap2::{Advice, Mmap};
 use nix::errno::Errno;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-use nix::libc::{O_DIRECT, O_DSYNC, O_NONBLOCK, SYNC_FILE_RANGE_WRITE, sync_file_range};
+use nix::libc::{
+    O_DIRECT, O_DSYNC, O_NONBLOCK, RWF_NOWAIT, SYNC_FILE_RANGE_WRITE, iovec, preadv2, sync_file_range,
+};
 
 use super::aligned::ALIGNMENT;
 use super::interrupts::uninterrupted;
@@ -19,7 +21,7 @@ use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, ReadMode, Result};
 use crate::sync::{RwLock, Unpoisoned};
 
-/// Below this, a transfer costs less through the page cache than around it.
+/// Below this, a read costs less through the page cache than around it.
 const DIRECT_FROM_BYTES: usize = 64 << 10;
 /// The most that the page cache handles as one piece.
 const FOLIO_BYTES: u64 = 2 << 20;
@@ -27,6 +29,8 @@ const FOLIO_BYTES: u64 = 2 << 20;
 pub struct FileDisk {
     file: File,
     direct: Option<File>,
+    /// An opening for lookups, through which the kernel reads no more than is asked for.
+    random: Option<File>,
     /// Linux reports a failed write-back once for each opening of a file. Durable writes have
     /// openings of their own, so that they cannot swallow an error that `sync` has to see.
     durable: Option<File>,
@@ -57,19 +61,23 @@ impl FileDisk {
         };
         let durable = reopen(O_DSYNC).map_err(|cause| Error::io("open the file", &cause))?;
         let (direct, durable_direct) = (reopen(O_DIRECT).ok(), reopen(O_DIRECT | O_DSYNC).ok());
+        let random = reopen(0)
+            .ok()
+            .filter(|file| posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM).is_ok());
         // After a failed write-back the cache can show what the disk never got. This is only advice,
         // and a file system that ignores it has no such cache.
         let _ = posix_fadvise(&file, 0, FOLIO_BYTES as i64, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
         // Where a map is refused, `pread` serves.
         let map = (read_mode == ReadMode::Mmap).then(|| map(&file).ok()).flatten().map(RwLock::new);
         let mut disk = Self::plain(file);
+        disk.random = random;
         (disk.direct, disk.durable, disk.durable_direct, disk.map) =
             (direct, Some(durable), durable_direct, map);
         Ok(disk)
     }
 
     fn plain(file: File) -> Self {
-        Self { file, direct: None, durable: None, durable_direct: None, map: None }
+        Self { file, direct: None, random: None, durable: None, durable_direct: None, map: None }
     }
 
     pub(super) fn file(&self) -> &File {
@@ -126,12 +134,24 @@ impl Disk for FileDisk {
         self.file.read_exact_at(buffer, offset)
     }
 
-    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
-        if bytes.len() >= DIRECT_FROM_BYTES
-            && let Some(outcome) = write_direct(self.direct.as_ref(), offset, bytes)
-        {
-            return outcome;
+    #[allow(unsafe_code)]
+    fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let file = self.random.as_ref().unwrap_or(&self.file);
+        let target = iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+        // SAFETY: `target` describes `buffer`, which is borrowed for the whole call.
+        let read = unsafe { preadv2(file.as_raw_fd(), &target, 1, offset as i64, RWF_NOWAIT) };
+        match Errno::result(read) {
+            // This file system cannot tell.
+            Err(Errno::EOPNOTSUPP) => self.read(offset, buffer).is_ok(),
+            read => read == Ok(buffer.len() as isize),
         }
+    }
+
+    fn start_read(&self, offset: u64, len: usize) {
+        let _ = posix_fadvise(&self.file, offset as i64, len as i64, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
         uninterrupted(|| self.file.write_at(bytes, offset))
     }
 

@@ -153,6 +153,14 @@ impl Disk for Guarded {
         self.disk.read_unmapped(offset, buffer)
     }
 
+    fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        self.disk.read_at_once(offset, buffer)
+    }
+
+    fn start_read(&self, offset: u64, len: usize) {
+        self.disk.start_read(offset, len);
+    }
+
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
         Ok(self.write_with(offset, bytes, FileDisk::write)?.0)
     }

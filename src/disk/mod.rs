@@ -59,6 +59,14 @@ pub trait Disk: Send + Sync {
         self.read(offset, buffer)
     }
 
+    /// Fills all of `buffer` if that takes no wait for the device, and gives whether it did.
+    fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        self.read(offset, buffer).is_ok()
+    }
+
+    /// Has the device start on bytes that will soon be read. It promises nothing.
+    fn start_read(&self, _offset: u64, _len: usize) {}
+
     /// May write less than all. The bytes are durable after the next `sync`.
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<usize>;
 

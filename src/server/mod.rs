@@ -13,6 +13,7 @@ mod log;
 mod metrics;
 mod net;
 mod notifier;
+mod pool;
 mod settings;
 mod shared;
 mod store_file;

@@ -227,6 +227,11 @@ impl Disk for SimDisk {
         Ok(())
     }
 
+    /// The kernel's cache lacks a third of the pages.
+    fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        !offset.is_multiple_of(3) && self.read(offset, buffer).is_ok()
+    }
+
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<usize> {
         self.platter().write(offset as usize, bytes, false)
     }

@@ -7,6 +7,7 @@ use super::world::{Process, World, trace};
 use crate::model::{
     Durability, Error, ErrorKind, KeyOp, Mode, Op, RangeOp, RangeUse, Reply, Request, Revision, Token,
 };
+use crate::storage::Haste;
 use crate::txn::{Attempt, Step, Ticket, View};
 
 const TOKENS: [Key; 3] = [b"one", b"two", &[0xFF; 64]];
@@ -130,12 +131,21 @@ impl World {
         attempt: &mut Attempt,
     ) -> Option<(Answer, Ticket)> {
         let mut reply = Reply::default();
-        let step = process.engine.attempt(request, attempt, &mut reply);
+        // As in the server: first in a hurry, and then aside.
+        attempt.haste = Haste::Hurried;
+        let mut step = process.engine.attempt(request, attempt, &mut reply);
+        if let Step::Slow = step {
+            rare!(RunAside);
+            attempt.haste = Haste::Aside;
+            step = process.engine.attempt(request, attempt, &mut reply);
+        }
         trace!(self, "{} ops, {:?}: {step:?} at {}", request.ops.len(), request.durability, reply.revision());
         match step {
             Step::Done(outcome, ticket) => Some((outcome.map(|()| reply), ticket)),
             Step::Blocked => None,
-            Step::ReplyTooLarge | Step::Parked(_) => panic!("the attempt set no limit and no wait"),
+            Step::ReplyTooLarge | Step::Parked(_) | Step::Slow => {
+                panic!("the attempt set no limit and no wait")
+            }
         }
     }
 

@@ -110,9 +110,11 @@ impl Workload {
         let reads_only = reads_only || self.rng.u8(..4) == 0;
         let (mut room, spread) = (pick(&mut self.rng, &[12_000, 12_000, 60_000]), self.rng.bool());
         let ops = pick(&mut self.rng, &[1, 1, 1, 2, 3, 6, 12, 40]);
+        let gets_only = reads_only && self.rng.u8(..3) == 0;
         while request.ops.len() < ops && room > 0 {
             let key = self.key(spread);
             let choice = match self.mood {
+                _ if gets_only => 70,
                 _ if reads_only => self.rng.u8(70..100),
                 Mood::Mixed => self.rng.u8(..if ops > 6 { 94 } else { 100 }),
                 Mood::Filling => 0,

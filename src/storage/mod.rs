@@ -40,8 +40,8 @@ pub use checkpoint::{Intent, Turn};
 pub use commit::{Status, Waiting};
 pub use events::{Event, Events, Signal};
 pub use log::Group;
-pub use pages::Memory;
-pub use read::{Held, History, Lookup, Reader, View, scan_with_changes};
+pub use pages::{Haste, Loan, Memory};
+pub use read::{Batch, Held, History, Lookup, Reader, View, scan_with_changes};
 pub use record::{Cell, ChangeList, Entry, Kind, Span, SpanMap};
 pub use recovery::create;
 pub use writer::{Tap, Ticket, Writer};
@@ -134,6 +134,11 @@ impl Storage {
     #[inline]
     pub fn reader<'a>(&'a self, view: Option<&'a View>) -> Reader<'a> {
         Reader::new(&self.parts.base, &self.parts.contents, view)
+    }
+
+    #[inline]
+    pub fn read_batch(&self, keys: &[&[u8]]) -> Result<Batch<'_>> {
+        Batch::read(&self.parts.base, &self.parts.contents, keys)
     }
 
     /// Commits `entries`, deleted ranges first, whose keys the caller has locked. `floor` is the revision floor

@@ -11,7 +11,7 @@ use crate::model::{
     AdminReply, AdminRequest, KeyRange, Record, Reply, Request, Result, Revision, WatchEvent,
 };
 use crate::storage::{Signal, Storage};
-use crate::txn::{Engine, Feed, StopOnPanic, View};
+use crate::txn::{Engine, Feed, Fetched, StopOnPanic, View};
 
 const PROGRESS_EVERY: Duration = Duration::from_secs(1);
 
@@ -41,7 +41,7 @@ impl Backend for Local {
         self.engine().run(request, None, reply)
     }
 
-    fn try_get(&self, key: &str) -> Option<Option<Record>> {
+    fn try_get(&self, key: &str) -> Option<Option<Record<Fetched>>> {
         self.engine().try_get(key, None)
     }
 
@@ -93,7 +93,7 @@ impl ViewBackend for LocalView {
         self.running.engine.run(request, Some(self.view.clone()), reply)
     }
 
-    fn try_get(&self, key: &str) -> Option<Option<Record>> {
+    fn try_get(&self, key: &str) -> Option<Option<Record<Fetched>>> {
         self.running.engine.try_get(key, Some(&self.view))
     }
 }

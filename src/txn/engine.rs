@@ -12,11 +12,10 @@ use super::locks::LockTable;
 use super::plan::Plan;
 use super::tokens::Retry;
 use super::waiting::{Lines, Waiter};
-use crate::model::limits::MAX_KEY_BYTES;
 use crate::model::{
-    Durability, Error, ErrorKind, Info, KeyRange, Op, Options, Record, Reply, Request, Result, Revision,
+    Durability, Error, ErrorKind, Info, KeyRange, Op, Options, Reply, Request, Result, Revision,
 };
-use crate::storage::{Lookup, Storage, Ticket, View, Waiting};
+use crate::storage::{Haste, Storage, Ticket, View, Waiting};
 use crate::watch::{Feed, Watches};
 
 pub struct Engine {
@@ -31,6 +30,7 @@ pub struct Engine {
 pub struct Attempt {
     pub reply_limit: usize,
     pub view: Option<View>,
+    pub haste: Haste,
     waiting: Waiting,
     /// Without one, a request that asks to wait does not.
     pub waiter: Option<Box<Waiter>>,
@@ -39,7 +39,7 @@ pub struct Attempt {
 impl Attempt {
     #[inline]
     pub fn new(reply_limit: usize) -> Self {
-        Self { reply_limit, view: None, waiting: Waiting::default(), waiter: None }
+        Self { reply_limit, view: None, haste: Haste::Patient, waiting: Waiting::default(), waiter: None }
     }
 }
 
@@ -51,6 +51,8 @@ pub enum Step {
     Blocked,
     /// Nothing happened: the reply would pass the attempt's limit, though not the store's.
     ReplyTooLarge,
+    /// Nothing happened: it is hurried, and would take long.
+    Slow,
     /// Nothing happened, and it waits for its assertions to hold. Attempt it again when its waker is woken,
     /// or after this long.
     Parked(Duration),
@@ -102,29 +104,10 @@ impl Engine {
             let seen = events.count();
             match self.attempt(request, &mut attempt, reply) {
                 Step::Done(outcome, ticket) => return self.wait(ticket).and(outcome),
-                Step::Blocked | Step::ReplyTooLarge => events.wait(seen, Duration::from_secs(1)),
+                Step::Blocked | Step::ReplyTooLarge | Step::Slow => events.wait(seen, Duration::from_secs(1)),
                 Step::Parked(sleep) => thread::park_timeout(sleep),
             }
         }
-    }
-
-    /// A durable read of one key, without the work of a transaction. `None` if it takes one after all, as
-    /// whatever is out of the ordinary does.
-    #[inline]
-    pub fn try_get(&self, key: &str, view: Option<&View>) -> Option<Option<Record>> {
-        self.storage.check_open().ok().filter(|()| (1..=MAX_KEY_BYTES).contains(&key.len()))?;
-        let _guard = StopOnPanic(&self.storage);
-        let mut reader = self.storage.reader(view);
-        let record = match &reader.get(key.as_bytes()).ok()? {
-            Lookup::Live(held) => {
-                let entry = held.entry();
-                reader.value_len(&entry).ok().filter(|&len| len <= self.options().frame_limit() / 2)?;
-                Some(reader.unix_record(entry.owned_record(reader.value(&entry, false).ok()?.into_owned())?))
-            }
-            Lookup::Tombstone | Lookup::Absent => None,
-            Lookup::Expired => return None,
-        };
-        (!reader.is_outdated() && self.wait(reader.ticket).is_ok()).then_some(record)
     }
 
     #[inline]
@@ -168,6 +151,11 @@ impl Engine {
             }
             waited = waiter.waited(now);
         }
+        if request.ops.len() > 1
+            && let Some(step) = self.try_gets(request, attempt, reply)
+        {
+            return Ok(step);
+        }
         let plan = Plan::new(request, request.snapshot.is_some() || attempt.view.is_some())?;
         let named =
             request.snapshot.map(|name| View::of_version(self.storage.version(), Some(name))).transpose()?;
@@ -180,6 +168,7 @@ impl Engine {
             plan: &plan,
             retry,
             limit,
+            haste: attempt.haste,
             waiting: &mut attempt.waiting,
             waiter: attempt.waiter.as_deref_mut(),
             committed: false,
@@ -195,7 +184,11 @@ impl Engine {
                 return Ok(step);
             }
         }
-        let _locks = self.locks.lock(plan.claim(request, execution.retry.as_ref().map(|retry| &*retry.key)));
+        let mut claim = plan.claim(request, execution.retry.as_ref().map(|retry| &*retry.key));
+        claim.is_slow = execution.haste == Haste::Aside;
+        let Some(_locks) = self.locks.lock_unless_slow(claim, execution.haste == Haste::Hurried) else {
+            return Ok(Step::Slow);
+        };
         loop {
             let mut reader = self.storage.reader(None);
             let step = execution.run(&mut reader, reply);

@@ -8,7 +8,7 @@ use super::plan::Plan;
 use super::tokens::Retry;
 use super::waiting::Waiter;
 use crate::model::{ErrorKind, Reply, Request, Revision};
-use crate::storage::{Reader, Ticket, Waiting};
+use crate::storage::{Haste, Reader, Ticket, Waiting};
 
 pub struct Execution<'a, 'q> {
     pub engine: &'a Engine,
@@ -16,6 +16,7 @@ pub struct Execution<'a, 'q> {
     pub plan: &'a Plan<'q>,
     pub retry: Option<Retry>,
     pub limit: usize,
+    pub haste: Haste,
     pub waiting: &'a mut Waiting,
     pub waiter: Option<&'a mut Waiter>,
     pub committed: bool,
@@ -34,9 +35,13 @@ impl Execution<'_, '_> {
             reply,
             reply_limit: ReplyLimit { bytes: self.limit, passed: false },
         };
-        let replayed = self.retry.as_ref().map_or(Ok(false), |retry| retry.replay(&mut run, self.request));
-        let is_new = replayed == Ok(false);
-        let outcome = if is_new { run.all(self.request, self.plan) } else { replayed.map(drop) };
+        let ran = self.haste.run(|| {
+            let replayed =
+                self.retry.as_ref().map_or(Ok(false), |retry| retry.replay(&mut run, self.request));
+            let is_new = replayed == Ok(false);
+            (is_new, if is_new { run.all(self.request, self.plan) } else { replayed.map(drop) })
+        });
+        let Some((is_new, outcome)) = ran else { return Step::Slow };
         if run.reply_limit.passed && self.limit < storage.options().frame_limit() {
             return Step::ReplyTooLarge;
         }

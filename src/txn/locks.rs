@@ -18,6 +18,8 @@ pub struct Claim {
     bytes: SmallVec<[u8; 128]>,
     keys: SmallVec<[(Range<u32>, Mode); 4]>,
     ranges: Vec<(Range<u32>, Range<u32>, Mode)>,
+    /// Its transaction may take long, or waits for one that may.
+    pub is_slow: bool,
 }
 
 impl Claim {
@@ -102,9 +104,22 @@ pub struct Locks<'a> {
 impl LockTable {
     #[inline]
     pub fn lock(&self, claim: Claim) -> Locks<'_> {
+        self.lock_unless_slow(claim, false).expect("it waits for any claim")
+    }
+
+    /// If `is_hurried`, it gives `None` rather than wait for a slow claim.
+    #[inline]
+    pub fn lock_unless_slow(&self, mut claim: Claim, is_hurried: bool) -> Option<Locks<'_>> {
         let mut queue = self.queue.lock().unpoisoned();
-        let conflicting = queue.claims.iter().filter(|(_, earlier)| earlier.conflicts_with(&claim));
-        let ahead: SmallVec<[u64; 4]> = conflicting.map(|(number, _)| *number).collect();
+        let (mut ahead, mut is_behind_slow) = (SmallVec::<[u64; 4]>::new(), false);
+        for (number, earlier) in queue.claims.iter().filter(|(_, earlier)| earlier.conflicts_with(&claim)) {
+            ahead.push(*number);
+            is_behind_slow |= earlier.is_slow;
+        }
+        if is_behind_slow && is_hurried {
+            return None;
+        }
+        claim.is_slow |= is_behind_slow;
         let number = queue.next_number;
         queue.next_number += 1;
         queue.claims.push((number, claim));
@@ -122,7 +137,7 @@ impl LockTable {
                 queue.sleepers -= 1;
             }
         }
-        Locks { table: self, number }
+        Some(Locks { table: self, number })
     }
 
     /// Transactions that hold or await locks.

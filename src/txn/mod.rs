@@ -8,6 +8,7 @@ mod engine;
 mod execution;
 mod fences;
 mod fingerprint;
+mod gets;
 pub mod locks;
 mod operations;
 mod overlay;
@@ -21,12 +22,15 @@ mod waiting;
 #[cfg(any(test, fuzzing, feature = "server"))]
 pub use engine::{Attempt, Step};
 pub use engine::{Engine, StopOnPanic};
+#[cfg(feature = "server")]
+pub use gets::Declined;
+pub use gets::Fetched;
 pub use sweeper::{Sweep, Sweeper};
 pub use upkeep::Upkeep;
 
 use crate::sync;
 
 #[cfg(feature = "server")]
-pub use crate::storage::{Event, Memory};
+pub use crate::storage::{Event, Haste, Memory};
 pub use crate::storage::{Ticket, View};
 pub use crate::watch::Feed;

@@ -18,6 +18,7 @@ const STRANGER_BYTES: usize = 2 << 10;
 /// One turn's share of work, in bytes read or replied. A request counts for some bytes more.
 const TURN_BYTES: usize = 128 << 10;
 const REQUEST_COST: usize = 512;
+const GET_COST: usize = 256;
 
 /// Why a connection takes no more requests.
 pub enum End {
@@ -93,7 +94,8 @@ impl Intake<'_> {
     /// Gives the bytes of the frames that were run, and why it stopped.
     #[inline]
     fn run_frames(&mut self, bytes: &[u8]) -> Result<(usize, Pause), End> {
-        let mut used = 0;
+        // Up to `declined`, frames are not offered to a batch again.
+        let (mut used, mut declined) = (0, 0);
         let pause = loop {
             if !self.session.is_free(self.outbox, self.cx) {
                 break Pause::Callback;
@@ -117,6 +119,18 @@ impl Intake<'_> {
                 self.cx.charge_for_copies(size);
             }
             let unsent = self.outbox.unsent();
+            if used >= declined {
+                let served = self.session.serve_gets(&bytes[used..], self.outbox, self.cx);
+                if served.is_fetching {
+                    break Pause::Callback;
+                }
+                (used, declined) =
+                    (used + served.answered_bytes, used + served.answered_bytes + served.declined_bytes);
+                if served.requests > 0 {
+                    self.spent += served.requests * GET_COST + self.outbox.unsent() - unsent;
+                    continue;
+                }
+            }
             match self.session.handle(frame, self.outbox, self.cx) {
                 Ok(None) => used += size,
                 Ok(Some(pause)) => break pause,

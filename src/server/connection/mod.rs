@@ -3,7 +3,9 @@
 //! A request goes from `intake` through `session` and `transactions` to the engine, and its reply waits in `outbox`.
 //! A connection never blocks, and between turns holds no lock and only the bytes that it must.
 
+mod aside;
 mod context;
+mod gets;
 mod inbox;
 mod intake;
 mod outbox;
@@ -250,7 +252,9 @@ impl Connection {
     }
 
     fn stop_serving(&mut self, last_word: Option<(u64, Error)>, cx: &mut Context) {
-        if let Some((id, error)) = last_word.filter(|_| !self.stream.is_handshaking()) {
+        // An error would say that the requests left unanswered did not run.
+        let may_speak = !self.stream.is_handshaking() && !self.session.transactions.is_running_aside();
+        if let Some((id, error)) = last_word.filter(|_| may_speak) {
             debug!("closing the connection of {}: {error}", self.peer());
             self.outbox.push_error(id, &error, cx);
         }

@@ -7,11 +7,11 @@ use std::{io, mem};
 
 use super::context::{Context, Pause};
 use crate::model::units::Size;
-use crate::model::{Error, ErrorKind, Result};
+use crate::model::{Error, ErrorKind, RecordRef, Result, Revision};
 use crate::server::budget::Claim;
 use crate::server::net::Stream;
 use crate::txn::Ticket;
-use crate::wire::Answer;
+use crate::wire::{Answer, get_response};
 
 const MAX_SPARE_BYTES: usize = 512 << 10;
 const SMALL_REPLY_BYTES: usize = 2 << 10;
@@ -113,8 +113,28 @@ impl Outbox {
             Ok(()) => cx.encoder.txn_response(&mut self.bytes, id, &cx.reply),
             Err(error) => self.push_error(id, error, cx),
         }
+        self.gate(start, id, ticket, writes && outcome.is_ok(), cx);
+    }
+
+    #[inline]
+    pub fn push_get(
+        &mut self,
+        id: u64,
+        as_of: Revision,
+        record: Option<RecordRef<'_>>,
+        ticket: Ticket,
+        cx: &mut Context,
+    ) {
+        let start = self.buffer(cx).len();
+        get_response(&mut self.bytes, id, as_of, record);
+        self.gate(start, id, ticket, false, cx);
+    }
+
+    /// Holds back the reply from `start` on, unless its ticket is reached.
+    #[inline]
+    fn gate(&mut self, start: usize, id: u64, ticket: Ticket, has_committed: bool, cx: &mut Context) {
         if !matches!(cx.engine.reached(ticket), Ok(true)) {
-            let committed = (writes && outcome.is_ok()).then_some(cx.now);
+            let committed = has_committed.then_some(cx.now);
             self.gates.push_back(Gate { span: start..self.bytes.len(), ticket, id, committed });
             cx.unsynced = Some(cx.unsynced.map_or(ticket, |other| other.max(ticket)));
         }

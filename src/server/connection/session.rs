@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::context::{Context, Pause};
+use super::gets::{Gets, Served};
 use super::outbox::Outbox;
 use super::transactions::Transactions;
 use super::watcher::Watcher;
 use crate::format::WIRE_SCHEMA;
 use crate::model::{AdminReply, Error, ErrorKind, Result, Revision};
-use crate::server::background::{Outcome, Promise, Task};
+use crate::server::background::{Outcome, Task};
+use crate::server::pool::Promise;
 use crate::server::settings::Grant;
 use crate::wire::{self, Answer, Call, Command, Welcome};
 
@@ -19,7 +21,8 @@ pub struct Session {
     pub grant: Option<Arc<Grant>>,
     pub transactions: Transactions,
     /// With the id of its request.
-    task: Option<(u64, Promise)>,
+    task: Option<(u64, Promise<Result<Outcome>>)>,
+    gets: Gets,
     watcher: Option<Box<Watcher>>,
 }
 
@@ -49,6 +52,17 @@ impl Session {
         true
     }
 
+    /// Answers the lone gets that `frames` begin with.
+    #[inline]
+    pub fn serve_gets(&mut self, frames: &[u8], outbox: &mut Outbox, cx: &mut Context) -> Served {
+        match &self.grant {
+            Some(grant) if self.watcher.is_none() && !self.transactions.is_postponed() => {
+                self.gets.serve(frames, grant, outbox, cx)
+            }
+            _ => Served::default(),
+        }
+    }
+
     /// Gives a pause if the frame has to be handled again later. An `Err` ends the connection, and is
     /// its last reply, with that id.
     #[inline]
@@ -69,7 +83,7 @@ impl Session {
                     if let Some(token) = &mut request.token {
                         token.scope = grant.scope();
                     }
-                    self.transactions.run(id, &request, view, frame.len(), outbox, cx)
+                    self.transactions.run(id, &request, view, frame, outbox, cx)
                 })
             }
             Ok(Call::Command(command)) => self.run_command(id, command, outbox, cx).map(|()| None),

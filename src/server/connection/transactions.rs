@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::aside::Aside;
 use super::context::{Context, Pause};
 use super::outbox::Outbox;
 use crate::model::{Error, ErrorKind, Reply, Request, Result};
 use crate::server::budget::ParkedFrame;
-use crate::txn::{Attempt, Step, View};
+use crate::txn::{Attempt, Haste, Step, View};
 
 const MAX_VIEWS: usize = 64;
 
@@ -20,6 +21,9 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 struct Running {
     attempt: Attempt,
     needs_claim: bool,
+    /// Its next attempt is for a background thread, which has `attempt` while that is under way.
+    is_slow: bool,
+    aside: Option<Aside>,
     /// From when it is first parked.
     frame: Option<ParkedFrame>,
     alarm: Option<Instant>,
@@ -41,7 +45,7 @@ impl Transactions {
         id: u64,
         request: &Request<'_>,
         view: u64,
-        frame_bytes: usize,
+        frame: &[u8],
         outbox: &mut Outbox,
         cx: &mut Context,
     ) -> Result<Option<Pause>> {
@@ -50,23 +54,41 @@ impl Transactions {
             None => Running {
                 attempt: self.first_attempt(request, view, cx)?,
                 needs_claim: false,
+                is_slow: false,
+                aside: None,
                 frame: None,
                 alarm: None,
             },
         };
         let pause = loop {
-            if txn.needs_claim
+            let step = if let Some(aside) = &txn.aside {
+                let Some((step, attempt)) = aside.finish(cx) else { break Pause::Callback };
+                (txn.attempt, txn.aside) = (attempt, None);
+                let Some(step) = step else { continue };
+                step
+            } else if txn.needs_claim
                 && let Some(pause) = outbox.reserve(txn.attempt.reply_limit, cx)?
             {
                 break pause;
-            }
-            match cx.engine.attempt(request, &mut txn.attempt, &mut cx.reply) {
+            } else if std::mem::take(&mut txn.is_slow) {
+                let attempt = std::mem::replace(&mut txn.attempt, Attempt::new(0));
+                txn.aside = Some(Aside::start(frame, request, attempt, cx)?);
+                break Pause::Callback;
+            } else {
+                cx.engine.attempt(request, &mut txn.attempt, &mut cx.reply)
+            };
+            match step {
+                // The claim keeps the replies that are built aside within the budget.
+                Step::Slow if cx.shared.background.transactions.has_room() => {
+                    (txn.is_slow, txn.needs_claim) = (true, true);
+                }
+                Step::Slow => txn.attempt.haste = Haste::Patient,
                 Step::Blocked => break Pause::Engine,
                 Step::Parked(sleep) => {
                     outbox.settle_reservation(cx);
                     (txn.attempt.reply_limit, txn.needs_claim) = (cx.room.reply, false);
                     if txn.frame.is_none() {
-                        txn.frame = Some(cx.shared.budget.park(frame_bytes)?);
+                        txn.frame = Some(cx.shared.budget.park(frame.len())?);
                     }
                     txn.alarm = Some(Instant::now() + sleep.min(LONGEST_SLEEP));
                     break Pause::Parked;
@@ -93,6 +115,7 @@ impl Transactions {
     #[inline]
     fn first_attempt(&self, request: &Request<'_>, view: u64, cx: &Context) -> Result<Attempt> {
         let mut attempt = Attempt::new(cx.room.reply);
+        attempt.haste = Haste::Hurried;
         attempt.waiter = cx.engine.waiter(request, || Arc::new(cx.callback()).into());
         if view != 0 {
             if request.snapshot.is_some() {
@@ -108,7 +131,17 @@ impl Transactions {
     /// Whether the first request has been parked, and is not answered yet.
     #[inline]
     pub fn is_waiting(&self) -> bool {
-        self.postponed.as_ref().is_some_and(|txn| txn.frame.is_some())
+        self.postponed.as_ref().is_some_and(|txn| txn.frame.is_some() && txn.aside.is_none())
+    }
+
+    #[inline]
+    pub fn is_postponed(&self) -> bool {
+        self.postponed.is_some()
+    }
+
+    /// Whether a background thread has the first request, which may therefore commit at any moment.
+    pub fn is_running_aside(&self) -> bool {
+        self.postponed.as_ref().is_some_and(|txn| txn.aside.is_some())
     }
 
     /// When a parked transaction needs a turn, unless it is called back sooner.

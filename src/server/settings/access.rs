@@ -164,13 +164,17 @@ impl Grant {
         {
             return Err(refusal("is read-only").at_op(op));
         }
-        let Some(allowed) = &self.confined_to else { return Ok(()) };
-        match request.keys.iter().find(|entry| !allowed.iter().any(|range| range.contains(entry.key))) {
+        match request.keys.iter().find(|entry| !self.reaches(entry.key)) {
             Some(entry) => {
                 Err(refusal(format_args!("has no prefix that holds the key {}", Quoted(entry.key))))
             }
             None => request.ranges.iter().try_for_each(|range| self.check_range(range.start, range.end)),
         }
+    }
+
+    #[inline]
+    pub fn reaches(&self, key: &[u8]) -> bool {
+        self.confined_to.as_ref().is_none_or(|allowed| allowed.iter().any(|range| range.contains(key)))
     }
 
     /// A range that reaches outside is refused, not trimmed, so that no one takes a part for the whole.

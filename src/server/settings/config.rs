@@ -50,7 +50,7 @@ impl Default for Config {
             insecure: false,
             log_level: LevelFilter::INFO,
             options: Options::default(),
-            workers: std::thread::available_parallelism().map_or(1, |cores| cores.get().min(16)),
+            workers: std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).clamp(1, 16)),
             max_connections: 16_384,
             frame_timeout: Duration::from_secs(60),
             auth_timeout: Duration::from_secs(5),

@@ -14,7 +14,7 @@ use crate::server::http::MAX_VISITORS;
 const THREAD_BYTES: u64 = (2 << 20) + (128 << 10);
 
 /// For the threads other than workers and HTTP's, and for whatever `memory_limit` does not count.
-const SPARE_BYTES: u64 = 40 << 20;
+const SPARE_BYTES: u64 = 48 << 20;
 
 /// These limits count what is reserved, and a growing buffer may reserve twice what it holds.
 const RESERVED_PER_BYTE: u64 = 2;

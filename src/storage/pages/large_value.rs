@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use super::cache::Loan;
 use super::pager::{Fetch, Pager};
 use crate::format::bytes::Reader;
 use crate::format::{Generation, PageId};
@@ -49,6 +50,12 @@ impl ExtentList {
 
     pub fn read(self, pager: &Pager, fetch: Fetch) -> Result<Vec<u8>> {
         self.innermost(pager, fetch, |_| ())?.read_own(pager, fetch)
+    }
+
+    /// The value, if it lies in one piece in the cache.
+    pub fn lend(&self, pager: &Pager) -> Option<Loan> {
+        let (0, [extent]) = (self.depth, &self.extents[..]) else { return None };
+        Some(pager.lend_extent(extent)?.cut_to(self.len))
     }
 
     /// The length of an entry's value, wherever that is.

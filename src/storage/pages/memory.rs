@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::cache::{Cache, FrameKey};
+use super::cache::{Cache, FrameKey, Loan};
 use crate::format::PageId;
 use crate::storage::record::Extent;
 
@@ -33,14 +33,13 @@ pub struct Memory {
     /// Short of the limit, to leave room for stacks and for the allocator's waste.
     budget: usize,
     charged: AtomicUsize,
-    page_size: usize,
     cache: Cache,
 }
 
 impl Memory {
     pub fn new(limit: u64, page_size: usize) -> Self {
         let budget = (limit / 10 * 9) as usize;
-        Self { budget, charged: AtomicUsize::new(0), page_size, cache: Cache::new(budget, page_size) }
+        Self { budget, charged: AtomicUsize::new(0), cache: Cache::new(budget, page_size) }
     }
 
     /// Counts memory held outside the cache, which shrinks to make room.
@@ -81,10 +80,18 @@ impl Memory {
         self.cache.with(key.of_page(index), counts_as_use, look)
     }
 
+    /// As `with_page`, for a node, but it counts as no hit, miss or use. Gives whether it was there.
+    #[inline(always)]
+    pub fn peek(&self, key: CacheKey, look: impl FnOnce(&[u8])) -> bool {
+        self.cache.peek(key.of_page(0), look)
+    }
+
+    pub fn lend(&self, key: CacheKey, pages: usize) -> Option<Loan> {
+        self.cache.lend(key.of_page(0), pages)
+    }
+
     pub fn insert(&self, key: CacheKey, pages: &[u8]) {
-        for (index, page) in pages.chunks(self.page_size).enumerate() {
-            self.cache.insert(key.of_page(index), page, || self.may_grow());
-        }
+        self.cache.insert(key.of_page(0), pages, || self.may_grow());
     }
 
     pub fn remove(&self, key: CacheKey) {
@@ -99,7 +106,11 @@ impl Memory {
     }
 
     pub fn hits_and_misses(&self) -> (u64, u64) {
-        self.cache.hits_and_misses()
+        (self.cache.hits(), self.misses())
+    }
+
+    pub fn misses(&self) -> u64 {
+        self.cache.misses()
     }
 
     /// With some to spare, so that a buffer which comes and goes does not take a slab with it each time.

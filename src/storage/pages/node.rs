@@ -137,8 +137,23 @@ impl<B: Deref<Target = [u8]>> Node<B> {
         self.search(key).unwrap_or_else(|after| after.saturating_sub(1))
     }
 
+    /// For a search that is to come.
+    #[inline]
+    pub fn prefetch_cell(&self, key: &[u8]) {
+        let Range { start, end } = self.with_head_of(key);
+        if start < end {
+            let cell = cell_range(&self.0, self.count(), (start + end) / 2);
+            // A little more, for the line in which the cell ends.
+            prefetch(
+                &self.0
+                    [cell.start..self.0.len().min(cell.start + PREFETCHED_CELL_BYTES.min(cell.len() + 63))],
+            );
+        }
+    }
+
+    /// The cells whose head is that of `key`.
     #[inline(always)]
-    fn search_by_head(&self, key: &[u8]) -> Result<usize, usize> {
+    fn with_head_of(&self, key: &[u8]) -> Range<usize> {
         let wanted = head(key, u16_at(&self.0, PREFIX_AT));
         let heads = self.0[HEADER_BYTES..][..4 * self.count()].as_chunks::<4>().0;
         // Counting reads the heads in order and without a branch, which beats a binary search that
@@ -148,7 +163,12 @@ impl<B: Deref<Target = [u8]>> Node<B> {
             low += u32::from(u32::from_le_bytes(head) < wanted);
             high += u32::from(u32::from_le_bytes(head) <= wanted);
         }
-        let (mut low, mut high) = (low as usize, high as usize);
+        low as usize..high as usize
+    }
+
+    #[inline(always)]
+    fn search_by_head(&self, key: &[u8]) -> Result<usize, usize> {
+        let Range { start: mut low, end: mut high } = self.with_head_of(key);
         while low < high {
             let middle = (low + high) / 2;
             let start = cell_range(&self.0, self.count(), middle).start;

@@ -4,6 +4,8 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::cache::Loan;
+use super::haste::Haste;
 use super::memory::{CacheKey, Memory};
 use super::node::Node;
 use super::page;
@@ -12,6 +14,10 @@ use crate::disk::Device;
 use crate::format::{FIXED_PAGES, Header, PageId, Reference, Superblock, checksum};
 use crate::model::Result;
 use crate::storage::record::Extent;
+
+/// Caching a page costs as much as fetching it from the kernel's cache. So where that holds it and Jube's is full,
+/// only one in this many is cached. A page that is used often soon gets in.
+const CACHED_ONE_IN: u64 = 8;
 
 /// How a fetch treats the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,6 +92,28 @@ impl Pager {
             .unwrap_or_else(|look| look(&self.load_node(reference, fetch)?))
     }
 
+    /// Starts to bring a node's header into the processor's cache, and gives true. If it is not cached, a thread
+    /// that runs aside has the disk start on it.
+    #[inline]
+    pub fn prefetch_node(&self, reference: &Reference) -> bool {
+        let is_cached = self.memory.peek(node_key(reference), |_| ());
+        if !is_cached && Haste::current() == Haste::Aside && self.check_bounds(reference.page, 1).is_ok() {
+            self.device.start_read(self.header.offset(reference.page.0), self.page_size());
+        }
+        is_cached
+    }
+
+    /// Starts to bring the cell that may hold `key` into the processor's cache.
+    #[inline]
+    pub fn prefetch_cell(&self, reference: &Reference, key: &[u8]) {
+        self.memory.peek(node_key(reference), |page| Node::trusted(page).prefetch_cell(key));
+    }
+
+    /// The extent's pages, if they are cached in a row.
+    pub(super) fn lend_extent(&self, extent: &Extent) -> Option<Loan> {
+        self.memory.lend(CacheKey::of(extent), extent.pages.into())
+    }
+
     /// A copy of a node.
     pub fn node(&self, reference: &Reference, level: u8, fetch: Fetch) -> Result<Node> {
         let page = self.with_cached(node_key(reference), 0, fetch, |page| Arc::from(page));
@@ -158,11 +186,18 @@ impl Pager {
         check: impl FnOnce(&[u8]) -> Result<()>,
     ) -> Result<Arc<[u8]>> {
         let (CacheKey::Node(first, _) | CacheKey::Extent(first, _)) = key;
+        let is_hurried = Haste::current() == Haste::Hurried;
         // Lookups hop about, and suit the map. Other reads go in order, and gain from the kernel reading ahead.
-        let read = if fetch == Fetch::Keep && pages == 1 { Device::read } else { Device::read_unmapped };
+        let read = match fetch {
+            _ if is_hurried => read_or_give_up,
+            Fetch::Keep if pages == 1 => Device::read,
+            _ => Device::read_unmapped,
+        };
         let bytes = self.read_with(read, first, pages)?;
         check(&bytes).map_err(|error| self.device.explain(error))?;
-        if fetch == Fetch::Keep || fetch == Fetch::InPassing && self.memory.has_room() {
+        let displaces =
+            fetch == Fetch::Keep && (!is_hurried || self.memory.misses().is_multiple_of(CACHED_ONE_IN));
+        if displaces || matches!(fetch, Fetch::Keep | Fetch::InPassing) && self.memory.has_room() {
             self.memory.insert(key, &bytes);
         }
         Ok(bytes)
@@ -198,6 +233,11 @@ impl Pager {
         }
         Ok(())
     }
+}
+
+/// Whoever runs it again meets any error.
+fn read_or_give_up(device: &Device, offset: u64, buffer: &mut [u8]) -> Result<()> {
+    if device.read_at_once(offset, buffer) { Ok(()) } else { Err(Haste::give_up()) }
 }
 
 #[inline]

@@ -8,7 +8,7 @@ use std::sync::{Arc, RwLockReadGuard};
 use super::gaps::Gaps;
 use crate::format::{Reference, Superblock};
 use crate::model::Revision;
-use crate::storage::pending::Layer;
+use crate::storage::pending::{Found, Layer};
 use crate::storage::record::{Cell, Span};
 use crate::storage::version::Version;
 use crate::storage::writer::Ticket;
@@ -33,6 +33,12 @@ pub(super) struct Stack {
 }
 
 impl Stack {
+    /// The latest pending change to `key`.
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Option<Found> {
+        self.active.get(key).or_else(|| self.lower_layers().find_map(|layer| layer.get(key)))
+    }
+
     /// The layers below `active`, newest first.
     #[inline]
     pub fn lower_layers(&self) -> impl DoubleEndedIterator<Item = &Arc<Layer>> {

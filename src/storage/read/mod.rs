@@ -1,6 +1,7 @@
 //! Reading: gets, scans and views, over the pending changes and a version, and the log read back for watches.
 //! A reader judges expiry by one moment, and gathers in its ticket whatever it saw that is not yet on disk.
 
+mod batch;
 mod contents;
 mod expiry;
 mod gaps;
@@ -11,6 +12,7 @@ mod reader;
 mod view;
 mod window;
 
+pub use batch::Batch;
 pub use contents::Contents;
 pub use expiry::due_keys;
 pub use history::History;

@@ -13,7 +13,7 @@ use crate::clock::ClockOffset;
 use crate::format::Root;
 use crate::model::{Record, Result, Revision, successor};
 use crate::storage::base::Base;
-use crate::storage::pages::{ExtentList, Fetch, value_of};
+use crate::storage::pages::{ExtentList, Fetch, Haste, Loan, value_of};
 use crate::storage::pending::Found;
 use crate::storage::record::{Entry, OwnedCell, Span};
 use crate::storage::tree::Tree;
@@ -24,6 +24,9 @@ use crate::storage::writer::Ticket;
 const FIRST_WINDOW: usize = 16;
 const LARGEST_WINDOW: usize = 1024;
 const DEAD_KEYS_WORTH_A_GAP: usize = 8;
+/// For counting work.
+const CHANGES_LIKE_A_LEAF: usize = 16;
+const LEAVES_LIKE_A_ROUND_OF_SORTING: usize = 100;
 
 pub struct Reader<'a> {
     base: &'a Base,
@@ -126,8 +129,7 @@ impl<'a> Reader<'a> {
             None => {
                 let stack = self.contents.stack();
                 self.as_of = Some(stack.last_revision);
-                let found =
-                    stack.active.get(key).or_else(|| stack.lower_layers().find_map(|layer| layer.get(key)));
+                let found = stack.get(key);
                 let version = found.is_none().then(|| stack.version.clone());
                 (found, version)
             }
@@ -162,6 +164,15 @@ impl<'a> Reader<'a> {
         value_of(&self.base.pager, entry, if in_scan { Fetch::InPassing } else { Fetch::Keep })
     }
 
+    /// A large value, if the cache can lend it.
+    #[inline]
+    pub fn lend(&self, entry: &Entry<'_>) -> Option<Loan> {
+        entry
+            .kind
+            .is_large()
+            .then(|| ExtentList::decode(entry.body, &self.base.pager).ok()?.lend(&self.base.pager))?
+    }
+
     #[inline]
     pub fn value_len(&self, entry: &Entry<'_>) -> Result<usize> {
         ExtentList::len_of(&self.base.pager, entry)
@@ -192,6 +203,7 @@ impl<'a> Reader<'a> {
             let (mut window, root, _version) =
                 self.window(Span { start: &start, end: &end }, reverse, most)?;
             goes_on = self.scan_window(&mut window, &root, reverse, &mut approach, &mut visit)?;
+            Haste::spend(window.len() / CHANGES_LIKE_A_LEAF)?;
             let covered = window.span();
             if reverse {
                 covered.start.clone_into(&mut end)
@@ -237,10 +249,14 @@ impl<'a> Reader<'a> {
                     let layers = stack.lower_layers().cloned().collect();
                     break (window, layers, stack.version.superblock.data, Some(stack.version.clone()));
                 }
+                drop(stack);
+                Haste::spend(LEAVES_LIKE_A_ROUND_OF_SORTING)?;
             },
         };
         for layer in layers {
-            while !window.add(&layer) {}
+            while !window.add(&layer) {
+                Haste::spend(LEAVES_LIKE_A_ROUND_OF_SORTING)?;
+            }
         }
         if let Some(version) = version.as_ref().filter(|version| version.has_backlog()) {
             window.add_backlog(Tree { pager: &self.base.pager, root: &version.superblock.backlog })?;

@@ -124,14 +124,14 @@ impl<'a> Entry<'a> {
         Ok(self.describe(value))
     }
 
-    /// As `record`, and `None` if the value is not of its type.
+    /// The value, given its bytes, and `None` if it is not of its type.
     #[inline]
-    pub fn owned_record(&self, bytes: Vec<u8>) -> Option<Record> {
-        Some(self.describe(match self.kind.inline() {
+    pub fn owned_value(&self, bytes: Vec<u8>) -> Option<Value> {
+        Some(match self.kind.inline() {
             Kind::String => Value::String(String::from_utf8(bytes).ok()?),
             Kind::Int => Value::Int(i64::from_le_bytes(bytes.try_into().ok()?)),
             _ => Value::Bytes(bytes),
-        }))
+        })
     }
 
     #[inline]

@@ -1,8 +1,10 @@
 //! Looking keys up in a tree, and walking its ranges.
 
+use smallvec::SmallVec;
+
 use crate::format::{Reference, Root};
 use crate::model::{ErrorKind, Result};
-use crate::storage::pages::{Fetch, Node, Pager};
+use crate::storage::pages::{Fetch, Haste, Node, Pager};
 use crate::storage::record::{Cell, OwnedCell, Span};
 
 /// Whoever holds this must keep the root's pages from being reused.
@@ -20,6 +22,29 @@ impl Tree<'_> {
     pub fn get(&self, key: &[u8], fetch: Fetch) -> Result<Option<OwnedCell>> {
         let Some(leaf) = self.descend(key, 0)? else { return Ok(None) };
         self.pager.with_node(&leaf, 0, fetch, |leaf| leaf.find(key).map(|index| leaf.cell(index).into()))
+    }
+
+    /// Looks the keys up side by side, so that their waits for memory or for the disk overlap. Each comes with a
+    /// number, which `found` is given with its cell.
+    #[inline]
+    pub fn get_many<'k>(
+        &self,
+        keys: impl Iterator<Item = (usize, &'k [u8])>,
+        mut found: impl FnMut(usize, Cell<'_>),
+    ) -> Result<()> {
+        let mut leaves = SmallVec::<[_; 64]>::new();
+        for (number, key) in keys {
+            let Some(leaf) = self.descend(key, 0)? else { return Ok(()) };
+            leaves.push((number, key, leaf, self.pager.prefetch_node(&leaf)));
+        }
+        for (_, key, leaf, _) in leaves.iter().filter(|(.., is_cached)| *is_cached && leaves.len() > 1) {
+            self.pager.prefetch_cell(leaf, key);
+        }
+        for (number, key, leaf, _) in &leaves {
+            let look = |leaf: Node<&[u8]>| leaf.find(key).map(|index| found(*number, leaf.cell(index)));
+            self.pager.with_node(leaf, 0, Fetch::Keep, look)?;
+        }
+        Ok(())
     }
 
     /// For keys asked about in order. `leaf` keeps the last leaf read, in which the next may lie too.
@@ -69,6 +94,7 @@ impl Tree<'_> {
         visit: &mut impl FnMut(Cell<'_>) -> Result<bool>,
     ) -> Result<bool> {
         let fetch = if level > 0 { Fetch::Keep } else { std::mem::replace(leaf_fetch, Fetch::InPassing) };
+        Haste::spend(1)?;
         let node = self.pager.node(reference, level, fetch)?;
         let mut indices = indices_in(&node, span);
         while let Some(index) = if reverse { indices.next_back() } else { indices.next() } {

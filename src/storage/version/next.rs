@@ -154,7 +154,6 @@ impl Pages for NextVersion<'_> {
         let len = bytes.len().min(stored.len());
         stored[..len].copy_from_slice(&bytes[..len]);
         let extent = Extent { first, pages: count, checksum: checksum(stored) };
-        // It bypasses the kernel's cache, so its first read would otherwise wait for the disk.
         if is_modest && memory.has_room() {
             memory.insert(CacheKey::of(&extent), stored);
         }

@@ -9,6 +9,32 @@ use super::{kind, on_both, wait_until};
 const HOUR: Duration = Duration::from_secs(3600);
 
 #[test]
+fn a_lent_value_stays_as_it_was_while_the_borrower_changes_it() {
+    on_both(|db| {
+        let values =
+            [Value::from(7), "é".repeat(8000).into(), vec![1; 16 << 10].into(), vec![2; 300_000].into()];
+        for value in values {
+            db.set("key", &value).unwrap();
+            for is_cached in [false, true] {
+                db.checkpoint().unwrap();
+                let look = |lent: Option<ValueRef<'_>>| {
+                    if is_cached {
+                        db.set("key", vec![9; 16 << 10]).unwrap();
+                        db.checkpoint().unwrap();
+                        db.set("other", vec![8; 16 << 10]).unwrap();
+                        db.checkpoint().unwrap();
+                    }
+                    lent.map(Value::from)
+                };
+                assert_eq!(db.get_with("key", look).unwrap().as_ref(), Some(&value));
+            }
+        }
+        assert!(db.get_with("absent", |lent| lent.is_none()).unwrap());
+        assert_eq!(kind(db.get_with("", |_| ())), Some(ErrorKind::InvalidKey));
+    });
+}
+
+#[test]
 fn values_of_every_type_and_size_survive_a_restart() {
     on_both(|db| {
         let large: Vec<u8> = (0..300_000_u32).map(|index| (index % 251) as u8).collect();

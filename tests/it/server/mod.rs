@@ -6,6 +6,7 @@ mod exactly_once;
 mod lifecycle;
 mod operations;
 mod protocol;
+mod slow_requests;
 mod surroundings;
 mod waiting;
 mod watch;

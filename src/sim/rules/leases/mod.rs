@@ -280,7 +280,7 @@ fn attempt(
         match rig.engine.attempt(request, attempt, &mut reply) {
             Step::Done(outcome, ticket) => return Ok((outcome.map(|()| reply), ticket)),
             Step::Parked(sleep) => return Err(sleep),
-            Step::Blocked | Step::ReplyTooLarge => rig.checkpoint(),
+            Step::Blocked | Step::ReplyTooLarge | Step::Slow => rig.checkpoint(),
         }
     }
     panic!("a request waits for room for ever");
