@@ -49,7 +49,7 @@ impl Order {
         self.ordered == len
     }
 
-    /// For each run, its slots from the start of `span` on or, in reverse, up to its end.
+    /// For each run that has a key in `span`, its slots from the start of `span` on or, in reverse, up to its end.
     pub fn runs_from<'a, 'k>(
         &'a self,
         key: impl Keys<'k>,
@@ -57,9 +57,10 @@ impl Order {
         reverse: bool,
     ) -> impl Iterator<Item = &'a [Slot]> {
         let bound = if reverse { span.end } else { span.start };
-        self.runs.iter().map(move |run| {
+        self.runs.iter().filter_map(move |run| {
             let (below, rest) = run.split_at(run.partition_point(|&slot| key(slot) < bound));
-            if reverse { below } else { rest }
+            let (slots, nearest) = if reverse { (below, below.last()?) } else { (rest, rest.first()?) };
+            span.contains(key(*nearest)).then_some(slots)
         })
     }
 }
