@@ -47,13 +47,15 @@ mod marks {
         OpenRefused, CutInCreation, CutInRecovery, CutInCheckpoint, CutInGrowth, CutInRollback,
         CutInRepair, LossyRepair, ChangesDeferred, BacklogPartlySettled, LargeValueSettled, BacklogStuck,
         LeavesPacked, PeriodicSnapshotDropped, CutInPeriodicSnapshot, CutInPeriodicDrop, ClockReset,
-        CutInClockReset, SeparatorHandedOn, StepRedone, ReserveBorrowed, RunAside,
+        CutInClockReset, SeparatorHandedOn, StepRedone, ReserveBorrowed, ViewAnchored, ViewFloatsOn, ViewSpilled,
+        RangeKeptForView, RunAside,
     );
 
     listed!(Planted:
         NoLogSync, SuperblockBeforePages, PageReusedEarly, OldLapReplayed, ReplyBeforeSync, UnsyncedReadAsDurable,
         ExpiryNotPersisted, RevisionsNotSkipped, SnapshotPageFreed, WritingAfterFailure, LostWriteBelieved,
         ReserveGivenAway, DeletionNotDeferred, ExpiredOutliveReset, PeakNotCounted, SeparatorsLengthened,
+        ViewedCellReplaced, SpillNotHeld, ViewsNotReckoned,
     );
 
     thread_local! {

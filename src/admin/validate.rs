@@ -46,8 +46,8 @@ pub fn validate_disk(disk: Arc<dyn Disk>, progress: &mut dyn FnMut(u64, u64)) ->
 
 /// Checks a checkpoint that it holds as a long reader, so commits go on.
 pub fn validate_running(storage: &Storage) -> Result<Validation> {
-    let (device, view) = (storage.device(), storage.pin_version()?);
-    let version = view.version();
+    let (device, (pin, _opened)) = (storage.device(), storage.pin_version()?);
+    let version = pin.version();
     let pager = pager_for(device.careful(), &version.superblock);
     let mut findings = Findings::new(&version.superblock, MAX_LISTED_FAULTS);
     storage.between_checkpoints(|present, written| {

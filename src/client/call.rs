@@ -45,7 +45,10 @@ impl<'a, 'r> Call<'a, 'r> {
     /// Whether its work grows with the store, so that no time-out fits it.
     pub fn is_slow(&self) -> bool {
         use AdminRequest::{Info, Manifest};
-        matches!(self.message, Message::Command(Command::Admin(request)) if !matches!(request, Info | Manifest))
+        match self.message {
+            Message::Command(Command::Admin(request)) => !matches!(request, Info | Manifest),
+            message => matches!(message, Message::Command(Command::CountView(_))),
+        }
     }
 
     /// Takes the server's reply. An error means that the server is not to be believed.

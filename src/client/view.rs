@@ -1,6 +1,6 @@
 //! A snapshot on a connection of its own. The server lets go of it when that closes.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::call::Message;
 use super::connection::out_of_turn;
@@ -14,19 +14,29 @@ pub struct View {
     dialer: Arc<Dialer>,
     lane: Mutex<Lane>,
     revision: Revision,
-    keys: u64,
+    keys: OnceLock<u64>,
 }
 
 impl View {
     pub fn open(dialer: Arc<Dialer>, snapshot: Option<&str>) -> Result<Self> {
         let mut lane = Lane::new(None);
-        match lane.command(&dialer, &Command::OpenView { snapshot: snapshot.map(str::to_owned) })? {
+        let open = Command::OpenView { snapshot: snapshot.map(str::to_owned), skip_count: true };
+        match lane.command(&dialer, &open)? {
             Answer::View { view, revision, keys } if view != 0 => {
                 lane.view = view;
-                Ok(Self { dialer, lane: Mutex::new(lane), revision, keys })
+                Ok(Self {
+                    dialer,
+                    lane: Mutex::new(lane),
+                    revision,
+                    keys: keys.map(OnceLock::from).unwrap_or_default(),
+                })
             }
             _ => Err(out_of_turn()),
         }
+    }
+
+    fn lane(&self) -> MutexGuard<'_, Lane> {
+        self.lane.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -35,12 +45,19 @@ impl ViewBackend for View {
         self.revision
     }
 
-    fn keys(&self) -> u64 {
-        self.keys
+    fn keys(&self) -> Result<u64> {
+        if let Some(&keys) = self.keys.get() {
+            return Ok(keys);
+        }
+        let mut lane = self.lane();
+        let count = Command::CountView(lane.view);
+        match lane.command(&self.dialer, &count)? {
+            Answer::View { keys: Some(keys), .. } => Ok(*self.keys.get_or_init(|| keys)),
+            _ => Err(out_of_turn()),
+        }
     }
 
     fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()> {
-        let mut lane = self.lane.lock().unwrap_or_else(PoisonError::into_inner);
-        lane.call(&self.dialer, Message::Txn(request), reply).map(drop)
+        self.lane().call(&self.dialer, Message::Txn(request), reply).map(drop)
     }
 }

@@ -27,7 +27,8 @@ pub trait Backend: Send + Sync {
 
 pub trait ViewBackend: Send + Sync {
     fn revision(&self) -> Revision;
-    fn keys(&self) -> u64;
+    /// It may have to count them, once.
+    fn keys(&self) -> Result<u64>;
     fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()>;
     fn try_get(&self, _key: &str) -> Option<Option<Record<Fetched>>> {
         None

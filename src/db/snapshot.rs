@@ -10,28 +10,34 @@ use super::scan::whole_record;
 use super::{Scan, Txn};
 use crate::model::{Durability, Error, KeyRange, Record, Reply, Result, Revision, Value, ValueRef};
 
-/// A store as it was at one revision. Its pages are not reused until it, its clones and its scans
-/// are dropped, so do not keep one for longer than you need it.
+/// A store as it was at one revision. Opening one is about as cheap as a read. One that lives on keeps pages from
+/// being reused until it, its clones and its scans are dropped, so do not keep it for longer than you need it.
 #[derive(Clone)]
 pub struct Snapshot {
     source: Source,
-    revision: Revision,
-    keys: u64,
+    view: Arc<dyn ViewBackend>,
 }
 
 impl Snapshot {
     pub(super) fn new(view: Box<dyn ViewBackend>) -> Self {
-        Self { revision: view.revision(), keys: view.keys(), source: Source::View(Arc::from(view)) }
+        let view = Arc::from(view);
+        Self { source: Source::View(Arc::clone(&view)), view }
     }
 
     /// The last commit that it holds. A watch that starts after this misses and repeats nothing.
     pub fn revision(&self) -> Revision {
-        self.revision
+        self.view.revision()
     }
 
-    /// The number of its keys, with those that have expired and were not yet swept.
+    /// The number of its keys, with those that have expired and were not yet swept. The first call may take a
+    /// lookup for each recent change.
+    pub fn try_key_count(&self) -> Result<u64> {
+        self.view.keys()
+    }
+
+    /// As [`try_key_count`](Self::try_key_count), but 0 if the snapshot can no longer be read.
     pub fn key_count(&self) -> u64 {
-        self.keys
+        self.try_key_count().unwrap_or(0)
     }
 
     /// Carries out a transaction that only reads.
@@ -69,20 +75,21 @@ impl Snapshot {
     /// many are done, and of what total.
     pub fn backup(&self, out: impl Write, mut progress: impl FnMut(u64, u64)) -> Result<u64> {
         const KEYS_PER_REPORT: u64 = 256;
-        let mut backup = BackupWriter::new(out, self.revision, self.keys)?;
+        let total = self.try_key_count()?;
+        let mut backup = BackupWriter::new(out, self.revision(), total)?;
         self.scan(..).visit(|row| {
             backup.push(row.key, whole_record(row)?)?;
             if backup.keys() % KEYS_PER_REPORT == 0 {
-                progress(backup.keys(), self.keys);
+                progress(backup.keys(), total);
             }
             Ok::<_, Error>(())
         })?;
-        backup.finish().inspect(|&keys| progress(keys, self.keys))
+        backup.finish().inspect(|&keys| progress(keys, total))
     }
 }
 
 impl fmt::Debug for Snapshot {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Snapshot").field("revision", &self.revision).finish_non_exhaustive()
+        out.debug_struct("Snapshot").field("revision", &self.revision()).finish_non_exhaustive()
     }
 }

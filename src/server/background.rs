@@ -10,12 +10,14 @@ use crate::txn::View;
 
 pub enum Task {
     Admin(AdminRequest),
-    OpenView(Option<String>),
+    OpenSnapshot(String),
+    /// With its number on the connection, unless it has none yet.
+    CountView(View, Option<u64>),
 }
 
 pub enum Outcome {
     Admin(AdminReply),
-    View(View),
+    View { view: View, number: Option<u64>, keys: u64 },
 }
 
 /// Separate pools, so that `info` never waits for a checkpoint, a checkpoint for a validation, or a get for a lock.
@@ -55,9 +57,13 @@ impl Background {
 
 impl Task {
     fn run(self, store: &Store) -> Result<Outcome> {
+        let count = |view, number| {
+            store.engine().storage.count_view(&view).map(|keys| Outcome::View { view, number, keys })
+        };
         match self {
             Self::Admin(request) => store.admin(request).map(Outcome::Admin),
-            Self::OpenView(snapshot) => store.view(snapshot.as_deref()).map(Outcome::View),
+            Self::OpenSnapshot(name) => store.view_of_snapshot(&name).and_then(|view| count(view, None)),
+            Self::CountView(view, number) => count(view, number),
         }
     }
 }

@@ -17,6 +17,7 @@ mod runs;
 mod semantics;
 mod steps;
 mod transactions;
+mod views;
 mod watcher;
 mod workload;
 mod world;

@@ -1,6 +1,7 @@
-//! What an operator does to a running store: growth, checkpoints, views, snapshots and rollback.
+//! What an operator does to a running store: growth, checkpoints, snapshots and rollback.
 
 use super::model::Doubt;
+use super::views::MAX_VIEWS;
 use super::workload::pick;
 use super::world::{Process, World, trace};
 use crate::model::{ErrorKind, Revision};
@@ -26,11 +27,9 @@ impl World {
                 (outcome, None)
             }
             1 => (storage.checkpoint().map(|revision| self.model.acknowledge_up_to(revision)), None),
-            2..6 if process.views.len() < 2 => {
-                let name = (exists && self.rng.bool()).then_some(name);
-                let frozen =
-                    name.map_or_else(|| self.model.freeze(last), |name| self.model.snapshots[name].clone());
-                (storage.pin(name).map(|view| process.views.push((view, frozen))), None)
+            2..6 if exists && process.views.len() < MAX_VIEWS => {
+                let frozen = self.model.snapshots[name].clone();
+                (storage.open_snapshot(name).map(|view| process.views.push((view, frozen))), None)
             }
             2..9 => return drop(process.views.pop()),
             _ if !exists => {

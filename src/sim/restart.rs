@@ -137,6 +137,7 @@ impl World {
                         upkeep: Upkeep::default(),
                         schedule: Default::default(),
                         views: vec![],
+                        key_counts: Default::default(),
                         replies: vec![],
                     });
                 }

@@ -46,11 +46,7 @@ impl World {
                 self.excused(storage.grow(size));
             }
             1 => assert!(self.read_all(process, None) || self.is_damaged()),
-            2 if process.views.len() < 2 => {
-                let view = self.excused(storage.pin(None));
-                process.views.extend(view.map(|view| (view, self.model.freeze(storage.last_revision()))));
-            }
-            2 => drop(process.views.pop()),
+            2 => self.open_or_close_view(process),
             3 => self.keep_up(process),
             _ => self.client_step(process, false),
         }
@@ -92,6 +88,7 @@ impl World {
             28 => self.step_wall_clock(process),
             29..35 => self.watch(process),
             35..40 => self.read_snapshot(process),
+            40..52 if self.uses_views => self.use_views(process),
             _ => self.transact(process, in_checkpoint),
         }
     }
@@ -100,9 +97,7 @@ impl World {
         trace!(self, "checkpoint");
         let engine = process.engine.clone();
         let Some(mut checkpointer) = self.excused(engine.storage.checkpointer()) else { return };
-        let pins = self.uses_snapshots && process.views.len() < 2 && self.rng.u8(..3) == 0;
-        let frozen = pins.then(|| self.model.freeze(engine.storage.last_revision()));
-        let mut done = checkpointer.begin(if pins { Intent::Pin } else { Intent::Routine }).map(|()| true);
+        let mut done = checkpointer.begin(Intent::Routine).map(|()| true);
         while done == Ok(true) {
             for _ in 0..self.rng.u8(..5) {
                 self.settle(process);
@@ -112,8 +107,6 @@ impl World {
             done = checkpointer.step();
         }
         rare!(CutInCheckpoint if done.is_err() && self.disk.platter().down);
-        if let (Some(_), Some(frozen)) = (self.excused(done), frozen) {
-            process.views.extend(self.excused(engine.storage.hold(None)).map(|view| (view, frozen)));
-        }
+        self.excused(done);
     }
 }

@@ -79,7 +79,7 @@ impl World {
         whole
     }
 
-    fn read_frozen(
+    pub fn read_frozen(
         &mut self,
         process: &mut Process,
         request: &Request<'static>,
@@ -97,7 +97,7 @@ impl World {
                 answer.as_ref().map(Reply::revision).map_err(refusal),
                 expected.map(|()| frozen.revision)
             );
-            // A store that has stopped shows a view as it is, and promises nothing of it.
+            // A store that has stopped promises nothing of a view's expiry, or of a view that was opened since.
             if process.engine.storage.device().failure().is_none() {
                 await_sync(process, request, ticket, evaluation.promise);
             }

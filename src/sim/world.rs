@@ -70,6 +70,7 @@ pub struct World {
     /// How rarely an operator steps in, and whether with snapshots.
     pub admin_odds: u32,
     pub uses_snapshots: bool,
+    pub uses_views: bool,
     /// Whether checkpoints are made to use the backlog, which files this small would seldom need.
     pub scatters: bool,
 }
@@ -80,6 +81,8 @@ pub struct Process {
     pub upkeep: Upkeep,
     pub schedule: Schedule,
     pub views: Vec<(View, Frozen)>,
+    /// What `info` counted at the revisions of some views.
+    pub key_counts: BTreeMap<Revision, u64>,
     /// Durable replies that have not left yet.
     pub replies: Vec<(Ticket, Promise)>,
 }
@@ -136,6 +139,7 @@ impl World {
             stalled_steps: 0,
             admin_odds: pick(&mut rng, &[10, 40, 200]),
             uses_snapshots: rng.u8(..3) > 0,
+            uses_views: rng.bool(),
             scatters,
             rng,
         };
@@ -143,6 +147,7 @@ impl World {
             let harsh = Harsh::new(world.rng.fork(), header.page_size);
             world.workload.keys = harsh.keys.all().collect();
             (world.harsh, world.uses_snapshots) = (Some(harsh), world.rng.u8(..3) == 0);
+            world.uses_views = world.rng.u8(..3) == 0;
         }
         world
     }

@@ -48,9 +48,11 @@ pub use writer::{Tap, Ticket, Writer};
 
 use self::checkpoint::{features, growth, snapshots, unless_stalled};
 use self::commit::Backpressure;
-use self::read::KeyCount;
+use self::read::{KeyCount, count_viewed_keys};
 use self::recovery::Parts;
-use self::version::{Version, needs_repair, read_manifest};
+use self::space::Budget;
+use self::tree::unless_damaged;
+use self::version::{Opened, Pin, Version, read_manifest};
 use crate::clock::{Clock, StoreTime};
 use crate::disk::{Device, Disk};
 use crate::format::{LogMark, Superblock};
@@ -187,34 +189,41 @@ impl Storage {
         self.parts.durability.tap(tap);
     }
 
-    /// Holds the present state, or a named snapshot, for as long as the view lives. A checkpoint comes first, so
-    /// that the view needs no memory. Where none can be made, it holds the pending changes too.
-    pub fn pin(&self, snapshot: Option<&str>) -> Result<View> {
-        snapshot.map(|name| self.version().snapshot(name).map(drop)).transpose()?;
-        let (_turn, is_merged) =
-            self.try_checkpoint(if snapshot.is_some() { Intent::Hold } else { Intent::Pin })?;
-        if snapshot.is_some() || is_merged {
-            return self.hold(snapshot);
-        }
+    /// Holds the present state for as long as the view lives. It neither writes nor waits.
+    pub fn open_view(&self) -> Result<View> {
+        self.check_open()?;
         // After a panic, memory may hold half of a commit.
         if let Some(cause) = self.device().failure().filter(|cause| cause.kind() == ErrorKind::Internal) {
             return Err(cause.clone());
         }
-        Ok(self.pinned(View::of_contents(&self.parts.contents, self.count_keys())))
+        Ok(self.parts.committer.open_view())
     }
 
-    /// As `pin`, but only the view's version is of use, since it may have a backlog or a log.
-    pub fn pin_version(&self) -> Result<View> {
-        let _turn = self.try_checkpoint(Intent::Pin)?;
-        Ok(self.pinned(View::of_version(self.version(), None)?))
+    /// Holds a named snapshot, even if it is dropped. That pins the present version, so it waits for a checkpoint
+    /// that is running, and makes one if the pending changes have no room beside the pin.
+    pub fn open_snapshot(&self, name: &str) -> Result<View> {
+        self.version().snapshot(name)?;
+        let _turn = self.try_in_turn(|turn| {
+            let fits = self.parts.committer.with_budget(Budget::try_expect_pin);
+            if fits { Ok(()) } else { turn.run(Intent::Hold).map(drop) }
+        })?;
+        let (version, pins) = (self.version(), &self.parts.pins);
+        let pin = (pins.pin(&version, 0), pins.note_view(self.time().uptime()));
+        View::of_snapshot(version, name, Some(pin))
     }
 
-    /// Holds what a checkpoint with the intent to pin has made, before its turn ends.
-    pub fn hold(&self, snapshot: Option<&str>) -> Result<View> {
-        if snapshot.is_none() && self.version().has_backlog() {
-            return Err(needs_repair());
-        }
-        Ok(self.pinned(View::of_version(self.version(), snapshot)?))
+    /// The number of a view's keys, once all that it holds is durable. Where damage hides some, it is an estimate.
+    pub fn count_view(&self, view: &View) -> Result<u64> {
+        self.check_open()?;
+        self.wait(view.ticket())?;
+        let counted = count_viewed_keys(&self.parts.base.pager, &self.parts.contents, view);
+        Ok(unless_damaged(counted)?.unwrap_or_else(|| self.version().superblock.data.keys()))
+    }
+
+    /// Holds the version that a checkpoint makes or, where none can be made, the present one.
+    pub fn pin_version(&self) -> Result<(Pin, Opened)> {
+        let _turn = self.try_in_turn(|turn| turn.run(Intent::Pin).map(drop))?;
+        Ok((self.parts.pins.pin(&self.version(), 0), self.parts.pins.note_view(self.time().uptime())))
     }
 
     // Operators.
@@ -336,21 +345,15 @@ impl Storage {
         self.parts.checkpointer.lock().unpoisoned().expect_scattered_changes();
     }
 
-    /// Returns the turn, unless the store has stopped, and whether the checkpoint was made.
-    fn try_checkpoint(&self, intent: Intent) -> Result<(Option<Turn<'_>>, bool)> {
-        let mut turn = self.checkpointer();
-        let outcome =
-            turn.as_mut().map_err(|error| error.clone()).and_then(|turn| unless_stalled(turn.run(intent)));
+    /// For `work` that may stall, or be left undone. Returns the turn, unless the store has stopped.
+    fn try_in_turn(&self, work: impl FnOnce(&mut Turn<'_>) -> Result<()>) -> Result<Option<Turn<'_>>> {
+        let outcome = self.checkpointer().and_then(|mut turn| unless_stalled(work(&mut turn)).map(|_| turn));
         self.check_open()?;
         match outcome {
             // A store that has stopped reuses no page, so what it holds can still be read.
-            Err(_) if self.device().failure().is_some() => Ok((None, false)),
-            outcome => outcome.map(|merged| (turn.ok(), merged.is_some())),
+            Err(_) if self.device().failure().is_some() => Ok(None),
+            outcome => outcome.map(Some),
         }
-    }
-
-    fn pinned(&self, view: View) -> View {
-        view.pinned(|version| self.parts.pins.pin(version, self.time().uptime()))
     }
 
     /// A damaged store is the one whose report is most wanted, so this does not fail.

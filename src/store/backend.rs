@@ -30,9 +30,9 @@ impl Local {
         self.0.close()
     }
 
-    pub fn pin(&self, snapshot: Option<&str>) -> Result<View> {
+    pub fn open_snapshot(&self, name: &str) -> Result<View> {
         let _guard = StopOnPanic(&self.engine().storage);
-        self.engine().storage.pin(snapshot)
+        self.engine().storage.open_snapshot(name)
     }
 }
 
@@ -64,7 +64,9 @@ impl Backend for Local {
     }
 
     fn view(&self, snapshot: Option<&str>) -> Result<Box<dyn ViewBackend>> {
-        Ok(Box::new(LocalView { view: self.pin(snapshot)?, running: self.0.clone() }))
+        let view =
+            snapshot.map_or_else(|| self.engine().storage.open_view(), |name| self.open_snapshot(name))?;
+        Ok(Box::new(LocalView { view, running: self.0.clone() }))
     }
 
     fn watch(&self, range: KeyRange, after: Option<Revision>) -> Result<Box<dyn WatchBackend>> {
@@ -85,8 +87,8 @@ impl ViewBackend for LocalView {
         self.view.revision()
     }
 
-    fn keys(&self) -> u64 {
-        self.view.keys()
+    fn keys(&self) -> Result<u64> {
+        self.view.known_keys().map_or_else(|| self.running.engine.storage.count_view(&self.view), Ok)
     }
 
     fn run(&self, request: &Request<'_>, reply: &mut Reply) -> Result<()> {

@@ -106,8 +106,8 @@ impl Store {
         crate::db::Backend::admin(&*self.local, request)
     }
 
-    pub(crate) fn view(&self, snapshot: Option<&str>) -> Result<crate::txn::View> {
-        self.local.pin(snapshot)
+    pub(crate) fn view_of_snapshot(&self, name: &str) -> Result<crate::txn::View> {
+        self.local.open_snapshot(name)
     }
 }
 

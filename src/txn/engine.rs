@@ -158,7 +158,7 @@ impl Engine {
         }
         let plan = Plan::new(request, request.snapshot.is_some() || attempt.view.is_some())?;
         let named =
-            request.snapshot.map(|name| View::of_version(self.storage.version(), Some(name))).transpose()?;
+            request.snapshot.map(|name| View::of_snapshot(self.storage.version(), name, None)).transpose()?;
         let view = named.as_ref().or(attempt.view.as_ref());
         let limit = attempt.reply_limit.min(self.options().frame_limit());
         let retry = request.token.filter(|_| plan.writes).map(|token| Retry::new(request, &token));

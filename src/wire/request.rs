@@ -32,7 +32,8 @@ pub enum Call<'a> {
 pub enum Command {
     Hello { access_token: Option<String> },
     Admin(AdminRequest),
-    OpenView { snapshot: Option<String> },
+    OpenView { snapshot: Option<String>, skip_count: bool },
+    CountView(u64),
     CloseView(u64),
     Watch { range: KeyRange, after: Option<Revision>, bookmark: Bookmark },
 }
@@ -76,9 +77,16 @@ impl Encoder {
                 member!(builder, Body::HelloRequest, HelloRequestArgs { access_token })
             }
             Command::Admin(request) => admin::build_request(builder, request),
-            Command::OpenView { snapshot } => {
+            Command::OpenView { snapshot, skip_count } => {
                 let snapshot = snapshot.as_ref().map(|name| builder.create_string(name));
-                member!(builder, Body::OpenViewRequest, OpenViewRequestArgs { snapshot })
+                member!(
+                    builder,
+                    Body::OpenViewRequest,
+                    OpenViewRequestArgs { snapshot, skip_count: *skip_count }
+                )
+            }
+            Command::CountView(view) => {
+                member!(builder, Body::CountViewRequest, CountViewRequestArgs { view: *view })
             }
             Command::CloseView(view) => {
                 member!(builder, Body::CloseViewRequest, CloseViewRequestArgs { view: *view })
@@ -137,7 +145,9 @@ fn read_command(message: fb::Message<'_>) -> Result<Command> {
     if let Some(hello) = message.body_as_hello_request() {
         Ok(Command::Hello { access_token: hello.access_token().map(str::to_owned) })
     } else if let Some(open) = message.body_as_open_view_request() {
-        Ok(Command::OpenView { snapshot: open.snapshot().map(str::to_owned) })
+        Ok(Command::OpenView { snapshot: open.snapshot().map(str::to_owned), skip_count: open.skip_count() })
+    } else if let Some(count) = message.body_as_count_view_request() {
+        Ok(Command::CountView(count.view()))
     } else if let Some(close) = message.body_as_close_view_request() {
         Ok(Command::CloseView(close.view()))
     } else if let Some(watch) = message.body_as_watch_request() {

@@ -26,7 +26,8 @@ pub enum Answer {
     View {
         view: u64,
         revision: Revision,
-        keys: u64,
+        /// `None` if they are not counted yet.
+        keys: Option<u64>,
     },
     WatchStarted(Revision, Bookmark),
     /// If `continued`, more changes of the same commit follow.
@@ -77,7 +78,12 @@ impl Encoder {
             }
             Answer::Admin(ref reply) => admin::build_reply(builder, reply),
             Answer::View { view, revision: Revision(revision), keys } => {
-                member!(builder, Body::OpenViewResponse, OpenViewResponseArgs { view, revision, keys })
+                let (uncounted, keys) = (keys.is_none(), keys.unwrap_or(0));
+                member!(
+                    builder,
+                    Body::OpenViewResponse,
+                    OpenViewResponseArgs { view, revision, keys, uncounted }
+                )
             }
             Answer::WatchStarted(Revision(revision), ref bookmark) => {
                 let bookmark = watch::build_bookmark(builder, bookmark);
@@ -125,7 +131,8 @@ fn read_answer(message: fb::Message<'_>) -> Result<Answer> {
     } else if let Some(started) = message.body_as_watch_started() {
         Answer::WatchStarted(Revision(started.revision()), bytes_of(started.bookmark()).into())
     } else if let Some(view) = message.body_as_open_view_response() {
-        Answer::View { view: view.view(), revision: Revision(view.revision()), keys: view.keys() }
+        let keys = (!view.uncounted()).then(|| view.keys());
+        Answer::View { view: view.view(), revision: Revision(view.revision()), keys }
     } else if let Some(hello) = message.body_as_hello_response() {
         Answer::Hello(Welcome {
             wire_schema: hello.wire_schema(),

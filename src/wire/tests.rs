@@ -127,7 +127,9 @@ fn commands_arrive_as_they_were_sent() {
     ];
     let others = [
         Command::Hello { access_token: Some("secret".into()) },
-        Command::OpenView { snapshot: None },
+        Command::OpenView { snapshot: None, skip_count: false },
+        Command::OpenView { snapshot: Some("monday".to_owned()), skip_count: true },
+        Command::CountView(7),
         Command::CloseView(3),
         Command::Watch { range: KeyRange::prefix("p"), after: Some(Revision(0)), bookmark: vec![1, 2] },
         Command::Watch { range: KeyRange::all(), after: None, bookmark: Vec::new() },
@@ -164,7 +166,8 @@ fn answers_and_errors_arrive_as_they_were_sent() {
         })),
         Answer::Admin(AdminReply::Snapshots(vec![SnapshotInfo { keys: 9, ..SnapshotInfo::default() }])),
         Answer::Admin(AdminReply::Done(Revision(5))),
-        Answer::View { view: 1, revision: Revision(2), keys: 3 },
+        Answer::View { view: 1, revision: Revision(2), keys: Some(3) },
+        Answer::View { view: 1, revision: Revision(2), keys: None },
         Answer::WatchStarted(Revision(6), vec![1]),
         Answer::WatchCommit {
             commit: Commit { revision: Revision(7), changes },

@@ -13,6 +13,7 @@ use crate::model::{AdminReply, Error, ErrorKind, Result, Revision};
 use crate::server::background::{Outcome, Task};
 use crate::server::pool::Promise;
 use crate::server::settings::Grant;
+use crate::txn::View;
 use crate::wire::{self, Answer, Call, Command, Welcome};
 
 #[derive(Default)]
@@ -115,9 +116,24 @@ impl Session {
                 grant.check_admin(&request)?;
                 return self.start_task(id, Task::Admin(request), cx);
             }
-            (Command::OpenView { snapshot }, Some(_)) => {
+            (Command::OpenView { snapshot, skip_count }, Some(grant)) => {
                 self.transactions.check_room_for_view()?;
-                return self.start_task(id, Task::OpenView(snapshot), cx);
+                if let Some(name) = snapshot {
+                    return self.start_task(id, Task::OpenSnapshot(name), cx);
+                }
+                let view = cx.engine.storage.open_view()?;
+                let keys = view.known_keys();
+                if keys.is_none() && !skip_count && !grant.is_confined() {
+                    return self.start_task(id, Task::CountView(view, None), cx);
+                }
+                self.describe(view, None, keys)
+            }
+            (Command::CountView(number), Some(grant)) => {
+                let view = self.transactions.view(number)?;
+                if !grant.is_confined() {
+                    return self.start_task(id, Task::CountView(view, Some(number)), cx);
+                }
+                self.describe(view, Some(number), None)
             }
             (Command::CloseView(number), Some(_)) => {
                 self.transactions.close_view(number)?;
@@ -163,12 +179,15 @@ impl Session {
                 }
                 Answer::Admin(reply)
             }
-            Outcome::View(view) => {
-                let sees_all = self.grant.as_ref().is_some_and(|grant| !grant.is_confined());
-                let (revision, keys) = (view.revision(), if sees_all { view.keys() } else { 0 });
-                Answer::View { view: self.transactions.keep_view(view), revision, keys }
-            }
+            Outcome::View { view, number, keys } => self.describe(view, number, Some(keys)),
         }
+    }
+
+    /// Keeps the view, unless it has a `number` already.
+    fn describe(&mut self, view: View, number: Option<u64>, keys: Option<u64>) -> Answer {
+        let sees_all = self.grant.as_ref().is_some_and(|grant| !grant.is_confined());
+        let (revision, keys) = (view.revision(), if sees_all { keys } else { Some(0) });
+        Answer::View { view: number.unwrap_or_else(|| self.transactions.keep_view(view)), revision, keys }
     }
 
     /// Sends what the watch has to tell, if there is one, and gives what it waits for.

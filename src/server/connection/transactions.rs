@@ -123,7 +123,7 @@ impl Transactions {
                     "a transaction reads from a view or a snapshot, not from both",
                 ));
             }
-            attempt.view = Some(self.views[self.find_view(view)?].1.clone());
+            attempt.view = Some(self.view(view)?);
         }
         Ok(attempt)
     }
@@ -169,6 +169,10 @@ impl Transactions {
         self.views_opened += 1;
         self.views.push((self.views_opened, view));
         self.views_opened
+    }
+
+    pub fn view(&self, number: u64) -> Result<View> {
+        Ok(self.views[self.find_view(number)?].1.clone())
     }
 
     pub fn close_view(&mut self, number: u64) -> Result<()> {

@@ -42,7 +42,7 @@ struct Recorder {
 impl Recorder {
     fn call(&self, request: Request<'static>, from_view: bool) -> Call {
         let (began, mut reply) = (Revision(self.last_given.load(SeqCst)), Reply::default());
-        let view = from_view.then(|| self.engine.storage.pin(None).unwrap());
+        let view = from_view.then(|| self.engine.storage.open_view().unwrap());
         let answer =
             self.engine.run(&request, view, &mut reply).map(|()| reply).map_err(|error| refusal(&error));
         self.last_given.fetch_max(answer.as_ref().map_or(0, |reply| reply.revision().0), SeqCst);

@@ -86,7 +86,7 @@ fn a_snapshot_pins_only_what_it_reaches_and_a_reader_only_in_memory() {
     rig.set("key", text(9000)).unwrap();
     rig.engine.storage.create_snapshot("old").unwrap();
     rig.set("key", text(9001)).unwrap();
-    let view = rig.engine.storage.pin(None).unwrap();
+    let view = rig.engine.storage.open_view().unwrap();
     // Several times the file's size.
     for len in 10_000..10_300 {
         rig.set("key", text(len)).unwrap();

@@ -65,7 +65,7 @@ fn stalled() -> (Rig, usize) {
 }
 
 fn assert_whole(rig: &Rig, count: usize) {
-    let view = rig.engine.storage.pin(None).unwrap();
+    let view = rig.engine.storage.open_view().unwrap();
     for number in 0..count {
         for (key, is_there) in
             [(queued(number), number >= MOVED), (format!("done/{number:06}"), number < MOVED)]

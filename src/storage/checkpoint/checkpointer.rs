@@ -12,6 +12,7 @@ use crate::format::Superblock;
 use crate::model::{ErrorKind, Result, Revision};
 use crate::storage::events::Event;
 use crate::storage::pending::Sorted;
+use crate::storage::read::Anchored;
 use crate::sync::MutexGuard;
 
 /// Changes count as scattered if merging them writes this many times their size.
@@ -32,6 +33,8 @@ pub struct Checkpointer {
 struct Checkpoint {
     /// `None` once the frozen changes are all merged.
     merging: Option<Merging>,
+    /// The views that need the frozen changes, until those are spilled.
+    views: Option<Anchored>,
     settling: Settling,
     started: Duration,
     /// The memory of the frozen changes, unless there are none, and the pages that merging them wrote.
@@ -87,9 +90,10 @@ impl Checkpointer {
     /// Deals with the next stretch of keys. Returns whether there are more.
     pub fn step(&mut self) -> Result<bool> {
         let Self { publisher, running: Some(checkpoint), settle_from, .. } = self else { return Ok(false) };
-        let outcome = match &mut checkpoint.merging {
-            Some(merging) => merging.step(publisher, checkpoint.settling.pace_at_start()),
-            None => checkpoint.settling.step(publisher, settle_from),
+        let outcome = match (&mut checkpoint.merging, &checkpoint.views) {
+            (Some(merging), _) => merging.step(publisher, checkpoint.settling.pace_at_start()),
+            (None, Some(views)) => publisher.spill(views).map(|fits| fits.then_some(true)),
+            (None, None) => checkpoint.settling.step(publisher, settle_from),
         };
         // Frozen changes cannot be taken back, so any failure but a lack of room is the end of writing.
         let Some(mut is_done) = outcome.map_err(|cause| publisher.base().stop(cause))? else {
@@ -99,8 +103,11 @@ impl Checkpointer {
             }
             return Err(error);
         };
+        // The spill comes before settling, whose steps measure the budget anew and so end its promises.
         if let Some(merged) = checkpoint.merging.take_if(|_| is_done) {
             checkpoint.data_pages = merged.data_pages();
+            is_done = checkpoint.views.is_none() && !checkpoint.settling.begin(publisher, settle_from);
+        } else if checkpoint.views.take_if(|_| is_done).is_some() {
             is_done = !checkpoint.settling.begin(publisher, settle_from);
         }
         rare!(CheckpointInSteps if !is_done);
@@ -122,15 +129,21 @@ impl Checkpointer {
             .committer()
             .freeze(intent.gate(), |freezing| plan(intent, self.scattered, freezing));
         let end = self.publisher.orders().flush_sealed()?;
-        let Some((plan, layer)) = frozen else { return Ok(()) };
+        let Some((plan, layer, views)) = frozen else { return Ok(()) };
 
         let mark = if let Intent::Replay(mark) = intent { mark } else { end };
         let frozen_bytes = (!layer.is_empty()).then(|| layer.bytes() as u64);
         let changes = Sorted::new(unmerged::beneath(layer, version));
         let merging =
             Some(Merging::new(base, version, changes, plan, mark).map_err(|cause| base.stop(cause))?);
-        self.running =
-            Some(Checkpoint { merging, settling: Settling::new(plan), started, frozen_bytes, data_pages: 0 });
+        self.running = Some(Checkpoint {
+            merging,
+            views,
+            settling: Settling::new(plan),
+            started,
+            frozen_bytes,
+            data_pages: 0,
+        });
         Ok(())
     }
 

@@ -1,9 +1,10 @@
 //! Everything that ends in a new version of the file: checkpoints, snapshots, rollback and growth.
 //!
 //! A checkpoint freezes the pending changes (`plan`) and merges them into the trees (`merging`) while commits
-//! go on. Then it settles what it must, or can afford, of the backlog (`settling`). It works in steps, a stretch
-//! of keys each, that end in a superblock switch (`publisher`), and the log's tail moves only once all the changes
-//! are merged. A crash before that replays changes of which some are merged already, which is harmless.
+//! go on. It spills what earlier views still need of them. Then it settles what it must, or can afford, of the backlog
+//! (`settling`). It works in steps, a stretch of keys each, that end in a superblock switch (`publisher`), and the
+//! log's tail moves only once all the changes are merged. A crash before that replays changes of which some are
+//! merged already, which is harmless.
 //!
 //! A checkpoint that does not fit loses nothing. It stalls, with its changes in the log and in memory, and goes on
 //! when there is room.

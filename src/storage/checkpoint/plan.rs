@@ -13,9 +13,9 @@ pub enum Intent {
     Routine,
     /// To have everything in the data tree.
     Complete,
-    /// As `Complete`, for a tree that a snapshot or a view will hold.
+    /// As `Complete`, for a tree that a snapshot or a validation will hold.
     Pin,
-    /// To let a view hold the version for the sake of a named snapshot.
+    /// To let a view hold the version for the sake of a named snapshot, where the pending changes leave no room for that.
     Hold,
     /// As `Complete`, after a repair: the changes that were kept aside can now be merged.
     Mend,

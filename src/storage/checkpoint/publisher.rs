@@ -9,8 +9,9 @@ use crate::model::{ErrorKind, Result};
 use crate::storage::base::Base;
 use crate::storage::commit::Committer;
 use crate::storage::pages::Bits;
+use crate::storage::read::Anchored;
 use crate::storage::space::{Budget, MIN_STEP_PAGES};
-use crate::storage::version::{NextVersion, Pins, Version};
+use crate::storage::version::{NextVersion, Output, Pins, Version};
 use crate::storage::writer::FileOrders;
 
 /// Old and new pages share the cache for as long as a step lasts, so steps are kept short.
@@ -26,7 +27,8 @@ pub struct Publisher {
     replaced: Vec<Weak<Version>>,
     /// Where the next version begins to place data.
     cursor: u64,
-    charged_for_bitmaps: usize,
+    /// For the bitmaps, and for what views keep of their spills.
+    charged: usize,
 }
 
 /// How long a step of a checkpoint may be.
@@ -45,16 +47,7 @@ impl Publisher {
         pins: Arc<Pins>,
         version: Arc<Version>,
     ) -> Self {
-        Self {
-            base,
-            committer,
-            orders,
-            pins,
-            version,
-            replaced: Vec::new(),
-            cursor: 0,
-            charged_for_bitmaps: 0,
-        }
+        Self { base, committer, orders, pins, version, replaced: Vec::new(), cursor: 0, charged: 0 }
     }
 
     pub fn base(&self) -> &Arc<Base> {
@@ -126,6 +119,30 @@ impl Publisher {
         outcome.or_else(|error| if error.kind() == ErrorKind::Full { Ok(None) } else { Err(error) })
     }
 
+    /// Writes the layer of `views` to pages that they hold in memory only. Returns whether there was room.
+    pub fn spill(&mut self, views: &Anchored) -> Result<bool> {
+        let Some(pinned) = views.version() else { return Ok(true) };
+        let (base, orders) = (self.base.clone(), self.orders.clone());
+        let mut next = self.next_version(&base, &orders, self.version.superblock.clone(), views.pages);
+        let spill = match views.spill(&mut next) {
+            Ok(Some(spill)) => spill,
+            Ok(None) => return Ok(true),
+            Err(error) if error.kind() == ErrorKind::Full => return Ok(false),
+            Err(error) => return Err(error),
+        };
+        next.flush()?;
+        // Readers may fetch the pages only once the writer has written them.
+        orders.sync()?;
+        let pages = next.allocator.used().without(&self.version.bitmap.used);
+        let version = Arc::new(pinned.with_pages(pages, next.superblock.file_pages));
+        if !planted!(SpillNotHeld) {
+            self.replaced.push(Arc::downgrade(&version));
+        }
+        let pin = self.pins.pin(&version, spill.bytes());
+        views.move_to(spill, version, pin);
+        Ok(true)
+    }
+
     /// The pages after which a step of a checkpoint ends, if space allows.
     pub fn step_pages(&self) -> u64 {
         let bytes = MAX_STEP_BYTES.min(self.base.options.memory_limit / 8);
@@ -135,9 +152,9 @@ impl Publisher {
     /// The space that commits can count on as things stand.
     pub fn measure(&mut self) -> Budget {
         let viewed = self.pins.versions();
-        // The present version's, the next one's two, and one for each view.
+        // The present version's, the next one's two, and one for each pin.
         let bitmaps = self.version.bitmap.used.bytes() * (3 + viewed.len());
-        self.base.pager.memory().recharge(&mut self.charged_for_bitmaps, bitmaps);
+        self.base.pager.memory().recharge(&mut self.charged, bitmaps + self.pins.memory());
         Budget::measure(&self.version, &viewed)
     }
 
@@ -150,17 +167,7 @@ impl Publisher {
         let (base, orders) = (self.base.clone(), self.orders.clone());
         superblock.time_ms = superblock.time_ms.max(base.time.now_ms());
         superblock.clock_offset = base.time.offset();
-        let mut next = loop {
-            let (held, has_passing_readers) = self.held_pages(superblock.file_pages);
-            let bitmap = self.version.bitmap.clone();
-            let next = NextVersion::new(&base.pager, &*orders, superblock.clone(), bitmap, held, self.cursor);
-            // Where space is short, it waits for those readers to let go.
-            if !has_passing_readers || next.allocator.available_for_data() >= wanted_pages {
-                break next;
-            }
-            std::thread::sleep(Duration::from_micros(200));
-        };
-        next.allocator.use_every_region();
+        let mut next = self.next_version(&base, &orders, superblock, wanted_pages);
         let Some(outcome) = edit(&mut next, &self.version)? else { return Ok(None) };
         let switched = next.switch()?;
 
@@ -173,6 +180,27 @@ impl Publisher {
         self.cursor = switched.cursor;
         switched.dead.into_iter().for_each(|key| base.pager.memory().remove(key));
         Ok(Some(outcome))
+    }
+
+    /// Where fewer than `wanted_pages` are free, it waits for passing readers to let go.
+    fn next_version<'a>(
+        &mut self,
+        base: &'a Base,
+        orders: &'a FileOrders,
+        superblock: Superblock,
+        wanted_pages: u64,
+    ) -> NextVersion<'a> {
+        loop {
+            let (held, has_passing_readers) = self.held_pages(superblock.file_pages);
+            let bitmap = self.version.bitmap.clone();
+            let mut next =
+                NextVersion::new(&base.pager, orders, superblock.clone(), bitmap, held, self.cursor);
+            if !has_passing_readers || next.allocator.available_for_data() >= wanted_pages {
+                next.allocator.use_every_region();
+                return next;
+            }
+            std::thread::sleep(Duration::from_micros(200));
+        }
     }
 
     /// The pages of the earlier versions that are still held, and whether any is held by other than a view.

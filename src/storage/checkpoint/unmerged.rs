@@ -26,7 +26,7 @@ pub fn add_ranges(unmerged: &mut ChangeList, ranges: &ChangeList, changes: &Sort
     }
     let hidden = Layer::of(ranges);
     let cells = (0..).map_while(|index| changes.cell(index));
-    for cell in ranges.iter().chain(cells.filter(|cell| hidden.deleted().at(cell.key()).is_some())) {
+    for cell in ranges.iter().chain(cells.filter(|cell| hidden.deleted().latest().at(cell.key()).is_some())) {
         unmerged.push(&cell.entry());
     }
 }

@@ -14,12 +14,15 @@ use crate::storage::events::{Event, Signal};
 use crate::storage::log::Group;
 use crate::storage::pages::Fetch;
 use crate::storage::pending::Layer;
-use crate::storage::read::Contents;
+use crate::storage::read::{Anchored, Contents, Floating, View};
 use crate::storage::record::{ChangeList, Entry, Kind};
 use crate::storage::space::{Budget, Footprint, dry_run};
 use crate::storage::version::{Pins, Version, needs_repair};
 use crate::storage::writer::{ClosedGroup, Durability, GroupSource, NextGroup, Ticket, closed};
 use crate::sync::{Mutex, MutexGuard, Unpoisoned};
+
+/// What spills keep in memory, their index and their deleted ranges, may take this part of the memory limit.
+const MEMORY_PARTS_FOR_SPILLS: u64 = 16;
 
 pub struct Committer {
     base: Arc<Base>,
@@ -47,6 +50,8 @@ struct State {
     is_checkpointing: bool,
     /// Settling met a damaged page when it was last tried.
     backlog_is_damaged: bool,
+    floating: Floating,
+    last_commit: Revision,
     commits: u64,
     /// What the active layer and the open group are charged to the memory limit.
     charged: usize,
@@ -77,6 +82,8 @@ impl Committer {
             is_stalled: false,
             is_checkpointing: false,
             backlog_is_damaged: false,
+            floating: Floating::default(),
+            last_commit: Revision(0),
             commits: 0,
             charged: 0,
         };
@@ -125,7 +132,9 @@ impl Committer {
 
         let own = &mut *state;
         let (revision, cells) = own.group.push(entries);
-        own.load.memory = self.contents.apply(cells, revision);
+        own.load.memory =
+            self.contents.apply(cells, revision, own.floating.newest().map(|view| view.revision));
+        own.last_commit = revision;
         (own.load.footprint, own.commits) = (own.load.footprint.plus(&cost.footprint), own.commits + 1);
         self.recharge(own);
         if durability == model::Durability::Buffered && own.group.note_buffered() {
@@ -133,6 +142,17 @@ impl Committer {
             self.durability.request_soon();
         }
         Ok(Some(revision))
+    }
+
+    /// A view of all that is committed.
+    pub fn open_view(&self) -> View {
+        let (opened, device) = (self.pins.note_view(self.base.time.uptime()), self.base.pager.device());
+        let (state, spills) = (&mut *self.state(), self.pins.memory());
+        let footprint = Some(&state.load.footprint).filter(|footprint| !footprint.is_empty());
+        let mut spill = footprint.map(|footprint| footprint.spill_size(self.base.pager.page_size()));
+        // It shares its allowance with the earlier spills.
+        spill.iter_mut().for_each(|spill| spill.memory += spills);
+        state.floating.open(&self.contents, spill, opened, device.failure().is_some())
     }
 
     #[inline]
@@ -157,7 +177,15 @@ impl Committer {
         if state.backpressure.must_yield(waiting) {
             return Ok(Turn::Wait);
         }
-        let verdict = state.load.admit(cost, &state.group, &state.budget, superblock, &self.base.options);
+        let spill = state.floating.newest().map(|view| view.spill);
+        state.budget.set_floating(spill.map(|spill| spill.unwrap_or_default().pages));
+        let mut verdict = state.load.admit(cost, &state.group, &state.budget, superblock, &self.base.options);
+        if let Some(spill) = spill.flatten()
+            && (spill.memory + self.contents.range_bytes()) as u64
+                > self.base.options.memory_limit / MEMORY_PARTS_FOR_SPILLS
+        {
+            verdict.shortage = Some(Shortage::RingOrMemory);
+        }
         match verdict.shortage {
             None | Some(Shortage::RingOrMemory) => {}
             Some(Shortage::Group) => {
@@ -182,7 +210,7 @@ impl Committer {
         let superblock = &state.version.superblock;
         let expired =
             superblock.data.deadline().min(superblock.metadata.deadline()) <= self.base.time.now_ms();
-        let reclaimable = expired && !state.is_stalled || state.budget.views() != self.pins.opened_at().len();
+        let reclaimable = expired && !state.is_stalled || state.budget.pins() != self.pins.versions().len();
         let has_waited = state.backpressure.has_reclaimed_for(waiting);
         if !waiting.is_upkeep
             && (reclaimable && !has_waited || state.backpressure.next_size(&self.base, superblock).is_some())
@@ -193,7 +221,11 @@ impl Committer {
         Err(if state.is_stalled {
             full::stalled(&state.version)
         } else {
-            full::full(&state.version, state.budget.views() > 0, !cost.footprint.adds_data())
+            full::full(
+                &state.version,
+                state.budget.pins() > 0 || state.floating.newest().is_some(),
+                !cost.footprint.adds_data(),
+            )
         })
     }
 
@@ -260,34 +292,42 @@ impl Committer {
             .iter()
             .for_each(|cell| state.load.footprint.add_entry(&cell.entry(), self.base.pager.header()));
         state.group.skip_to(group.end().position, group.revision);
-        state.load.memory = self.contents.apply(group.changes.iter(), state.group.last_revision());
+        state.load.memory = self.contents.apply(group.changes.iter(), state.group.last_revision(), None);
         self.recharge(state);
     }
 
     /// Seals the open group, which the writer must then be told to flush, and shuts the gate to at least `gate`.
-    /// If `plan` finds something to do, it also freezes the pending changes.
+    /// If `plan` finds something to do, it also freezes the pending changes, and anchors the views that they have
+    /// overtaken.
     pub fn freeze<P>(
         &self,
         gate: Gate,
         plan: impl FnOnce(Freezing<'_>) -> Option<P>,
-    ) -> Option<(P, Arc<Layer>)> {
+    ) -> Option<(P, Arc<Layer>, Option<Anchored>)> {
         let mut guard = self.state();
         let state = &mut *guard;
         state.sealed =
             Some((state.group.bytes() > 0).then(|| self.close_group(state, ChangeList::default())));
         state.gate = if state.gate == Gate::Open { gate } else { state.gate };
         state.backpressure.meet(|needs| &mut needs.checkpoint);
+        state.budget.set_floating(None);
+        // No view outlives a crash.
+        let (for_replay, overtaken) = (state.budget, state.floating.before(state.last_commit));
+        if let Some(views) = &overtaken {
+            state.budget.promise_anchor(state.version.generation(), views.spill.unwrap_or_default().pages);
+        }
         let (before, footprint, position) = (state.budget, state.load.footprint, state.group.position());
         let log_is_empty = position == state.version.superblock.tail.position;
         let (version, budget, backpressure) = (&state.version, &mut state.budget, &mut state.backpressure);
         let plan = plan(Freezing { version, budget, footprint, log_is_empty, backpressure })?;
 
         let (layer, memory) = self.contents.freeze();
+        let anchored = state.floating.anchor(overtaken, (&state.version, Some(&layer)), &self.pins);
         let frozen = Frozen {
             memory: layer.bytes(),
             position,
             pace: 0,
-            unrecorded: Some((footprint, before)),
+            unrecorded: Some((footprint, for_replay)),
             is_short_of_space: !state.budget.covers(&footprint.plus(&footprint)),
             half_of_space: before.spare().saturating_sub(before.owed()) / 2,
         };
@@ -295,7 +335,7 @@ impl Committer {
         self.recharge(state);
         self.base.pager.memory().charge(layer.bytes());
         self.announce_room(guard);
-        Some((plan, layer))
+        Some((plan, layer, anchored))
     }
 
     /// Tells waiting writers how far the checkpoint has got, in thousandths.
@@ -309,13 +349,19 @@ impl Committer {
 
     /// Shows a version that the file has been switched to.
     pub fn publish(&self, version: Arc<Version>) {
-        let mut state = self.state();
+        let mut guard = self.state();
+        let state = &mut *guard;
+        // A rollback overtakes every view. Nothing is pending then.
+        if version.superblock.revision_floor != state.version.superblock.revision_floor {
+            let overtaken = state.floating.before(Revision(u64::MAX));
+            state.floating.anchor(overtaken, (&state.version, None), &self.pins);
+        }
         state.group.skip_to(0, version.superblock.tail.revision);
         state.backlog_is_damaged &= version.has_backlog();
         self.contents.publish(version.clone());
         state.version = version;
         state.load.frozen.iter_mut().for_each(|frozen| frozen.unrecorded = None);
-        self.announce_room(state);
+        self.announce_room(guard);
     }
 
     /// The frozen changes are all in the version.

@@ -60,6 +60,10 @@ impl Allocator {
             &[RegionKind::Data, RegionKind::Reserved, RegionKind::Metadata, RegionKind::Snapshots];
     }
 
+    pub fn used(&self) -> &Bits {
+        &self.bitmap.used
+    }
+
     pub fn cursor(&self) -> u64 {
         self.unsearched[RegionKind::Data as usize].last().map_or(0, |stretch| stretch.start)
     }

@@ -2,7 +2,9 @@
 //! wins, within a layer and between layers.
 
 mod cells;
+mod deleted;
 mod layer;
 mod order;
 
+pub use deleted::Deleted;
 pub use layer::{Found, Layer, Sorted};

@@ -1,6 +1,7 @@
 //! All that a read consults, behind one lock: the layers of pending changes, newest first, and the version
 //! below them. A reader sees each commit whole. The lock is held for work in memory, never across I/O.
 
+use std::iter::once;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, RwLockReadGuard};
@@ -21,12 +22,12 @@ pub struct Contents {
 }
 
 pub(super) struct Stack {
-    /// The changes since the last checkpoint began. Only a view of a store that takes no commits shares it.
-    pub active: Arc<Layer>,
+    /// The changes since the last checkpoint began.
+    pub active: Layer,
     /// Counts the layers, so that a reader can tell when `active` is another one.
     pub layer_number: u64,
     /// The changes that a checkpoint is merging.
-    frozen: Option<Arc<Layer>>,
+    pub frozen: Option<Arc<Layer>>,
     pub version: Arc<Version>,
     pub gaps: Gaps,
     pub last_revision: Revision,
@@ -37,6 +38,11 @@ impl Stack {
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Found> {
         self.active.get(key).or_else(|| self.lower_layers().find_map(|layer| layer.get(key)))
+    }
+
+    /// Newest first.
+    pub fn layers(&self) -> impl DoubleEndedIterator<Item = &Layer> {
+        once(&self.active).chain(self.lower_layers().map(|layer| &**layer))
     }
 
     /// The layers below `active`, newest first.
@@ -69,33 +75,36 @@ impl Contents {
         Revision(self.floor.load(SeqCst))
     }
 
-    /// Shows the changes up to `revision` to readers. Returns the memory that the active layer then takes.
+    /// The memory that the active layer's deleted ranges take.
+    pub fn range_bytes(&self) -> usize {
+        self.stack().active.deleted().bytes()
+    }
+
+    /// Shows the changes up to `revision` to readers, and keeps what the views up to `viewed` see. Returns the
+    /// memory that the active layer then takes.
     #[inline]
-    pub fn apply<'a>(&self, cells: impl Iterator<Item = Cell<'a>>, revision: Revision) -> usize {
+    pub fn apply<'a>(
+        &self,
+        cells: impl Iterator<Item = Cell<'a>>,
+        revision: Revision,
+        viewed: Option<Revision>,
+    ) -> usize {
         let stack = &mut *self.stack.write().unpoisoned();
-        let active = match Arc::get_mut(&mut stack.active) {
-            Some(active) => active,
-            None => {
-                stack.active = Arc::new(Layer::joined([&*stack.active]));
-                stack.layer_number += 1;
-                Arc::get_mut(&mut stack.active).expect("it was made just now")
-            }
-        };
         for cell in cells {
-            active.apply(cell);
+            stack.active.apply(cell, viewed);
             if !cell.kind().is_deletion() {
                 stack.gaps.fill(cell.key());
             }
         }
         stack.last_revision = revision;
-        active.bytes()
+        stack.active.bytes()
     }
 
     /// Gives commits a new layer. Returns the old one, and the memory that the new one takes.
     pub fn freeze(&self) -> (Arc<Layer>, usize) {
         let mut stack = self.stack.write().unpoisoned();
-        let successor = Arc::new(stack.active.successor());
-        let frozen = std::mem::replace(&mut stack.active, successor);
+        let successor = stack.active.successor();
+        let frozen = Arc::new(std::mem::replace(&mut stack.active, successor));
         (stack.frozen, stack.layer_number) = (Some(frozen.clone()), stack.layer_number + 1);
         (frozen, stack.active.bytes())
     }
@@ -134,8 +143,7 @@ impl Contents {
         if !is_due(&self.stack().active) {
             return (Vec::new(), false);
         }
-        let mut stack = self.stack.write().unpoisoned();
-        let Some(active) = Arc::get_mut(&mut stack.active) else { return (Vec::new(), false) };
+        let active = &mut self.stack.write().unpoisoned().active;
         let keys = (0..most).filter_map(|_| active.pop_due(now_ms).map(<[u8]>::to_vec)).collect();
         (keys, is_due(active))
     }

@@ -4,7 +4,8 @@ use std::iter::once;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::Contents;
+use super::window::Window;
+use super::{Contents, View};
 use crate::format::{Generation, Superblock};
 use crate::model::{Result, Revision};
 use crate::storage::base::Base;
@@ -52,12 +53,12 @@ impl KeyCount {
         let (version, number) = (stack.version.clone(), stack.layer_number);
         // Held weakly, since the memory limit stops counting a layer when its checkpoint ends.
         let lower: Vec<_> = stack.lower_layers().map(Arc::downgrade).collect();
-        let lens: Vec<_> =
-            once(stack.active.len()).chain(stack.lower_layers().map(|layer| layer.len())).collect();
+        let lens: Vec<_> = stack.layers().map(Layer::len).collect();
         let mut deleted = SpanMap::default();
-        for layer in stack.lower_layers().rev().map(|layer| &**layer).chain([&*stack.active]) {
+        for layer in stack.layers().rev() {
             layer
                 .deleted()
+                .latest()
                 .overlapping(Span::USER)
                 .for_each(|(span, revision)| deleted.insert(span, revision));
         }
@@ -71,7 +72,7 @@ impl KeyCount {
                 let held: Option<Vec<_>> = lower.iter().map(Weak::upgrade).collect();
                 let Some(held) = held.filter(|_| stack.layer_number == number) else { return Ok(None) };
                 let layers: Vec<&Layer> =
-                    once(&*stack.active).chain(held.iter().map(|layer| &**layer)).collect();
+                    once(&stack.active).chain(held.iter().map(|layer| &**layer)).collect();
                 let is_latest =
                     |cell: &Cell<'_>| !layers[..depth].iter().any(|above| above.has_own_change(cell.key()));
                 let slots = looked_at..len.min(looked_at + BATCH);
@@ -97,6 +98,31 @@ impl KeyCount {
         }
         Ok(Some(keys.round() as u64))
     }
+}
+
+/// It is exact, and looks up each change that lies above the data tree.
+pub fn count_viewed_keys(pager: &Pager, contents: &Contents, view: &View) -> Result<u64> {
+    if let Some(keys) = view.known_keys() {
+        return Ok(keys);
+    }
+    let (mut start, mut keys) = (Vec::new(), 0_u64);
+    while *start < *Span::USER.end {
+        pager.device().check_readable()?;
+        let mut window = Window::new(Span { start: &start, ..Span::USER }, false, BATCH);
+        let (root, _version) = view.fill(contents, pager, &mut window)?;
+        let (tree, mut leaf, (span, deleted, changes)) =
+            (Tree { pager, root: &root }, None, window.resolve());
+        for part in deleted.uncovered(span) {
+            let ranks = tree.ranks(part)?;
+            keys = keys.saturating_add(ranks.end.saturating_sub(ranks.start));
+        }
+        for change in changes {
+            let was_there = deleted.at(change.key).is_none() && tree.contains(change.key, &mut leaf)?;
+            keys = keys.saturating_add_signed(i64::from(!change.kind.is_deletion()) - i64::from(was_there));
+        }
+        span.end.clone_into(&mut start);
+    }
+    Ok(*view.moment.keys.get_or_init(|| keys))
 }
 
 /// The keys in `span` that the data tree and the backlog hold together. It is exact unless `is_quiet`

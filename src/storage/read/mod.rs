@@ -4,19 +4,23 @@
 mod batch;
 mod contents;
 mod expiry;
+mod floating;
 mod gaps;
 mod history;
 mod key_count;
 mod overlay;
 mod reader;
+mod spill;
 mod view;
 mod window;
 
 pub use batch::Batch;
 pub use contents::Contents;
 pub use expiry::due_keys;
+pub use floating::{Anchored, Floating};
 pub use history::History;
-pub use key_count::{KeyCount, count_stored_keys};
+pub use key_count::{KeyCount, count_stored_keys, count_viewed_keys};
 pub use overlay::scan_with_changes;
 pub use reader::{Held, Lookup, Reader};
+pub use spill::SpillSize;
 pub use view::View;

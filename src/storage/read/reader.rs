@@ -26,14 +26,15 @@ const LARGEST_WINDOW: usize = 1024;
 const DEAD_KEYS_WORTH_A_GAP: usize = 8;
 /// For counting work.
 const CHANGES_LIKE_A_LEAF: usize = 16;
-const LEAVES_LIKE_A_ROUND_OF_SORTING: usize = 100;
 
 pub struct Reader<'a> {
     base: &'a Base,
     contents: &'a Contents,
     view: Option<&'a View>,
-    /// A view of a store that has stopped is read as it is, since nothing more will reach the disk.
-    awaits_disk: bool,
+    /// A store that has stopped persists nothing more. Its views are read all the same, at any time, and one
+    /// that was opened since then is read as it is.
+    awaits_time: bool,
+    awaits_revisions: bool,
     clock_offset: OnceCell<ClockOffset>,
     pub now_ms: u64,
     pub floor: Revision,
@@ -90,9 +91,10 @@ impl<'a> Reader<'a> {
             base,
             contents,
             view,
-            awaits_disk: view.is_none() || base.pager.device().failure().is_none(),
+            awaits_time: view.is_none() || base.pager.device().failure().is_none(),
+            awaits_revisions: view.is_none_or(|view| !view.is_of_stopped_store),
             clock_offset: OnceCell::new(),
-            floor: view.map_or_else(|| contents.floor(), |view| view.floor),
+            floor: view.map_or_else(|| contents.floor(), |view| view.moment.floor),
             now_ms: base.time.now_ms(),
             ticket: Ticket::default(),
             as_of: view.map(View::revision),
@@ -125,7 +127,9 @@ impl<'a> Reader<'a> {
         let pager = &self.base.pager;
         pager.device().check_readable()?;
         let (found, version) = match self.view {
-            Some(view) => (view.layers.iter().find_map(|layer| layer.get(key)), None),
+            Some(view) => {
+                view.find(self.contents, pager, key).map(|(found, version)| (found, Some(version)))?
+            }
             None => {
                 let stack = self.contents.stack();
                 self.as_of = Some(stack.last_revision);
@@ -144,11 +148,10 @@ impl<'a> Reader<'a> {
                 cell
             }
             None => {
-                let stored = match (&version, self.view) {
-                    (Some(version), _) => version.get(pager, key, Fetch::Keep)?,
-                    (None, Some(view)) if view.has_backlog => view.version.get(pager, key, Fetch::Keep)?,
-                    (None, Some(view)) => Tree { pager, root: &view.data }.get(key, Fetch::Keep)?,
-                    (None, None) => unreachable!("it reads one or the other"),
+                let stored = match (self.view.and_then(|view| view.moment.snapshot.as_ref()), &version) {
+                    (Some(root), _) => Tree { pager, root }.get(key, Fetch::Keep)?,
+                    (None, Some(version)) => version.get(pager, key, Fetch::Keep)?,
+                    (None, None) => unreachable!("it takes the version unless it has found the key"),
                 };
                 let Some(cell) = stored else { return Ok(Lookup::Absent) };
                 cell
@@ -225,43 +228,30 @@ impl<'a> Reader<'a> {
     }
 
     /// The next window of `rest`, the tree below it, and what keeps that tree in place.
-    fn window(
-        &mut self,
-        rest: Span<'_>,
-        reverse: bool,
-        most: usize,
-    ) -> Result<(Window, Root, Option<Arc<Version>>)> {
-        let (mut window, layers, root, version) = match self.view {
-            Some(view) => {
-                let version = view.has_backlog.then(|| view.version.clone());
-                (Window::new(rest, reverse, most), view.layers.clone(), view.data, version)
+    fn window(&mut self, rest: Span<'_>, reverse: bool, most: usize) -> Result<(Window, Root, Arc<Version>)> {
+        if let Some(view) = self.view {
+            let mut window = Window::new(rest, reverse, most);
+            let (root, version) = view.fill(self.contents, &self.base.pager, &mut window)?;
+            return Ok((window, root, version));
+        }
+        // The lock is given up between rounds of sorting, to let commits in.
+        let (mut window, layers, version) = loop {
+            let stack = self.contents.stack();
+            let skipped = stack.gaps.skip(rest, reverse, self.now_ms);
+            rare!(GapSkipped if skipped.is_some());
+            let (rest, observed) = skipped.unwrap_or((rest, Ticket::default()));
+            self.ticket = self.ticket.max(observed);
+            let mut window = Window::new(rest, reverse, most);
+            if window.add(&stack.active) {
+                self.as_of = Some(stack.last_revision);
+                break (window, Vec::from_iter(stack.lower_layers().cloned()), stack.version.clone());
             }
-            // The lock is given up between rounds of sorting, to let commits in.
-            None => loop {
-                let stack = self.contents.stack();
-                let skipped = stack.gaps.skip(rest, reverse, self.now_ms);
-                rare!(GapSkipped if skipped.is_some());
-                let (rest, observed) = skipped.unwrap_or((rest, Ticket::default()));
-                self.ticket = self.ticket.max(observed);
-                let mut window = Window::new(rest, reverse, most);
-                if window.add(&stack.active) {
-                    self.as_of = Some(stack.last_revision);
-                    let layers = stack.lower_layers().cloned().collect();
-                    break (window, layers, stack.version.superblock.data, Some(stack.version.clone()));
-                }
-                drop(stack);
-                Haste::spend(LEAVES_LIKE_A_ROUND_OF_SORTING)?;
-            },
+            drop(stack);
+            Window::spend_round()?;
         };
-        for layer in layers {
-            while !window.add(&layer) {
-                Haste::spend(LEAVES_LIKE_A_ROUND_OF_SORTING)?;
-            }
-        }
-        if let Some(version) = version.as_ref().filter(|version| version.has_backlog()) {
-            window.add_backlog(Tree { pager: &self.base.pager, root: &version.superblock.backlog })?;
-        }
-        Ok((window, root, version))
+        layers.iter().try_for_each(|layer| window.add_whole(layer))?;
+        window.add_backlog(&self.base.pager, &version)?;
+        Ok((window, version.superblock.data, version))
     }
 
     /// Returns whether to go on.
@@ -305,7 +295,12 @@ impl<'a> Reader<'a> {
 
     #[inline]
     fn observe(&mut self, seen: Ticket) {
-        if self.awaits_disk && (seen.time_ms > 0 || !planted!(UnsyncedReadAsDurable)) {
+        let awaits = if seen.time_ms > 0 {
+            self.awaits_time
+        } else {
+            self.awaits_revisions && !planted!(UnsyncedReadAsDurable)
+        };
+        if awaits {
             self.ticket = self.ticket.max(seen);
         }
     }

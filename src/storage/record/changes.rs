@@ -22,6 +22,11 @@ impl ChangeList {
         Some(Self(bytes))
     }
 
+    /// Takes the bytes of another list.
+    pub fn trusted(bytes: Vec<u8>) -> Self {
+        Self(bytes)
+    }
+
     #[inline]
     pub fn push(&mut self, entry: &Entry<'_>) -> Cell<'_> {
         self.0.reserve(Self::PER_CHANGE + entry.size());

@@ -7,6 +7,10 @@
 //! Commits are reckoned in the style that takes the least space. A checkpoint that has room to spare sets more
 //! aside instead, and writes less.
 //!
+//! Opening a view changes nothing here, since a checkpoint that merges nothing later than the view pins nothing for it.
+//! The first commit after it does, so from then on all the pending changes are reckoned as if every page were pinned,
+//! and the view's spill is added. If that does not fit, the commit waits for a checkpoint.
+//!
 //! A crash must not change the reckoning. Once a checkpoint has taken a step, the superblock says where it cut the
 //! log and in what style it merges, and the replay keeps to both. Until then a replay would merge the frozen changes
 //! and the later ones as one, so commits are accepted only if that fits too.
@@ -43,7 +47,10 @@ pub struct Budget {
     pinned: Option<Generation>,
     /// A snapshot or a view is about to hold the tree that is now being made.
     expects_pin: bool,
-    views: usize,
+    /// The pages for the spill of the floating views, if there are any.
+    floating: Option<u64>,
+    generation: Generation,
+    pins: usize,
     /// Rises whenever it is measured anew.
     edition: u64,
     /// The most that the trees can be once all that was promised has been taken.
@@ -69,7 +76,7 @@ pub struct Need {
 }
 
 impl Budget {
-    /// `viewed` has the version of each open view.
+    /// `viewed` has the version of each pin.
     pub fn measure(version: &Version, viewed: &[Arc<Version>]) -> Self {
         let (superblock, free) = (&version.superblock, version.free_pages_beside(viewed));
         let free = |kind: RegionKind| free[kind as usize];
@@ -83,7 +90,9 @@ impl Budget {
             promised: 0,
             pinned: snapshots.chain(viewed.iter().map(|held| held.generation())).max(),
             expects_pin: false,
-            views: viewed.len(),
+            floating: None,
+            generation: version.generation(),
+            pins: viewed.len(),
             edition: 0,
             data: superblock.data,
             metadata: superblock.metadata,
@@ -96,11 +105,35 @@ impl Budget {
 
     /// Takes a new measure, with which all promises end.
     pub fn renew(&mut self, measured: Self) {
-        *self = Self { expects_pin: self.expects_pin, edition: self.edition + 1, ..measured };
+        *self = Self {
+            expects_pin: self.expects_pin,
+            floating: self.floating,
+            edition: self.edition + 1,
+            ..measured
+        };
     }
 
     pub fn expect_pin(&mut self, expects_pin: bool) {
         self.expects_pin = expects_pin;
+    }
+
+    /// As `expect_pin`, unless the `accepted` commits leave no room for that.
+    pub fn try_expect_pin(&mut self, accepted: &Footprint) -> bool {
+        self.expects_pin = Self { expects_pin: true, ..*self }.covers(accepted);
+        self.expects_pin
+    }
+
+    /// Says whether views are floating, and how many pages their spill would take.
+    #[inline]
+    pub fn set_floating(&mut self, spill_pages: Option<u64>) {
+        let spill_pages = spill_pages.filter(|_| !planted!(ViewsNotReckoned));
+        self.edition += u64::from(self.floating.is_some() != spill_pages.is_some());
+        self.floating = spill_pages;
+    }
+
+    /// For a checkpoint that anchors views to the version of that generation.
+    pub fn promise_anchor(&mut self, generation: Generation, spill_pages: u64) {
+        (self.pinned, self.promised) = (Some(generation), self.promised + spill_pages);
     }
 
     pub fn edition(&self) -> u64 {
@@ -111,17 +144,17 @@ impl Budget {
         self.reserve
     }
 
-    pub fn views(&self) -> usize {
-        self.views
+    pub fn pins(&self) -> usize {
+        self.pins
     }
 
     pub fn pinned(&self) -> Option<Generation> {
-        self.pinned
+        self.floating.map(|_| self.generation).max(self.pinned)
     }
 
     #[inline]
     pub fn is_pinned(&self) -> bool {
-        self.pinned.is_some() || self.expects_pin
+        self.pinned.is_some() || self.expects_pin || self.floating.is_some()
     }
 
     /// Whether changes now go by way of the backlog.
@@ -168,7 +201,7 @@ impl Budget {
         } else {
             local.min(self.data_need(footprint, Style::Packed))
         };
-        Need { pages: least + for_metadata, for_metadata }
+        Need { pages: least + for_metadata + self.floating.unwrap_or(0), for_metadata }
     }
 
     /// What settling the backlog can take.

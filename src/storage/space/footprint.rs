@@ -2,6 +2,7 @@
 
 use crate::format::{Header, Root};
 use crate::storage::pages::SLOT_BYTES;
+use crate::storage::read::SpillSize;
 use crate::storage::record::{Entry, MAX_LIST_BYTES, Span, most_extent_pages};
 
 /// What changes to one tree add up to.
@@ -109,6 +110,12 @@ impl Footprint {
     /// At least what remains without `part`.
     pub fn minus(self, part: &Self) -> Self {
         Self { data: self.data.minus(&part.data), metadata: self.metadata.minus(&part.metadata) }
+    }
+
+    /// The most that it takes to spill these changes for a view.
+    pub fn spill_size(&self, page_size: usize) -> SpillSize {
+        let TreeFootprint { cell_bytes, longest_key, .. } = self.data.deferred();
+        SpillSize::of(cell_bytes, self.data.extent_pages, longest_key as usize, page_size)
     }
 
     /// Whether the data tree is likely to shrink.

@@ -8,7 +8,7 @@ mod stored;
 
 pub use next::NextVersion;
 pub use output::{Output, Slice, write_zeros};
-pub use pins::{Pin, Pins};
+pub use pins::{Opened, Pin, Pins};
 pub use stored::{
     MANIFEST_KEY, Snapshots, Version, needs_repair, read_manifest, read_snapshots, read_unmerged,
 };

@@ -8,42 +8,68 @@ use super::Version;
 use crate::sync::{Mutex, Unpoisoned};
 
 #[derive(Default)]
-pub struct Pins(Mutex<Vec<Pinned>>);
+pub struct Pins {
+    versions: Mutex<Vec<Weak<Pinned>>>,
+    /// Every open view, though one pins no version until a checkpoint overtakes it.
+    views: Mutex<Vec<Weak<Duration>>>,
+}
 
 struct Pinned {
-    version: Weak<Version>,
-    holders: Weak<()>,
-    since: Duration,
+    version: Arc<Version>,
+    memory: usize,
 }
 
 /// A version counts as pinned until this and its clones are dropped.
 #[derive(Clone)]
-pub struct Pin(#[expect(dead_code, reason = "only its count is read")] Arc<()>);
+pub struct Pin(Arc<Pinned>);
+
+/// A view counts as open until this and its clones are dropped.
+#[derive(Clone)]
+pub struct Opened(#[expect(dead_code, reason = "it is read through a weak pointer")] Arc<Duration>);
+
+impl Pin {
+    pub fn version(&self) -> &Version {
+        &self.0.version
+    }
+}
 
 impl Pins {
-    pub fn pin(&self, version: &Arc<Version>, uptime: Duration) -> Pin {
-        let (holders, mut all) = (Arc::new(()), self.0.lock().unpoisoned());
-        all.retain(|pinned| pinned.holders.strong_count() > 0);
-        all.push(Pinned {
-            version: Arc::downgrade(version),
-            holders: Arc::downgrade(&holders),
-            since: uptime,
-        });
-        Pin(holders)
+    /// Only the checkpointer may, since it must measure the budget anew. `memory` is what the holder keeps beside it.
+    pub fn pin(&self, version: &Arc<Version>, memory: usize) -> Pin {
+        Pin(enlist(&self.versions, Pinned { version: version.clone(), memory }))
     }
 
-    /// One for each view.
+    pub fn note_view(&self, uptime: Duration) -> Opened {
+        Opened(enlist(&self.views, uptime))
+    }
+
+    /// One for each pin.
     pub fn versions(&self) -> Vec<Arc<Version>> {
-        self.held(|pinned| pinned.version.upgrade())
+        living(&self.versions, |pinned| pinned.version.clone())
+    }
+
+    /// What the holders keep beside their versions.
+    pub fn memory(&self) -> usize {
+        living(&self.versions, |pinned| pinned.memory).iter().sum()
     }
 
     /// The uptime at which each view was opened.
     pub fn opened_at(&self) -> Vec<Duration> {
-        self.held(|pinned| Some(pinned.since))
+        living(&self.views, |since| *since)
     }
+}
 
-    fn held<T>(&self, describe: impl Fn(&Pinned) -> Option<T>) -> Vec<T> {
-        let all = self.0.lock().unpoisoned();
-        all.iter().filter(|pinned| pinned.holders.strong_count() > 0).filter_map(describe).collect()
+fn enlist<T>(list: &Mutex<Vec<Weak<T>>>, item: T) -> Arc<T> {
+    let (item, mut list) = (Arc::new(item), list.lock().unpoisoned());
+    if list.len() == list.capacity() {
+        list.retain(|other| other.strong_count() > 0);
+        let living = list.len();
+        list.reserve(living);
     }
+    list.push(Arc::downgrade(&item));
+    item
+}
+
+fn living<T, D>(list: &Mutex<Vec<Weak<T>>>, describe: impl Fn(&T) -> D) -> Vec<D> {
+    list.lock().unpoisoned().iter().filter_map(Weak::upgrade).map(|item| describe(&item)).collect()
 }

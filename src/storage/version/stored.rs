@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::format::{Generation, RegionKind, SnapshotRecord, Superblock, manifest};
+use crate::format::{Generation, PageRange, RegionKind, SnapshotRecord, Superblock, manifest};
 use crate::model::{Error, ErrorKind, Manifest, Quoted, Result};
 use crate::storage::pages::{Bitmap, Bits, ExtentList, Fetch, Pager, value_of};
 use crate::storage::pending::Layer;
@@ -17,6 +17,7 @@ pub type Snapshots = Vec<(String, SnapshotRecord)>;
 /// For each kind of region.
 pub type FreePages = [u64; RegionKind::ALL.len()];
 
+#[derive(Clone)]
 pub struct Version {
     pub superblock: Superblock,
     pub bitmap: Bitmap,
@@ -99,6 +100,14 @@ impl Version {
         let mut taken = self.bitmap.used.clone();
         earlier.for_each(|other| taken.insert_all(&other.bitmap.used));
         free_pages(&self.superblock, &taken)
+    }
+
+    /// For a reader of this version that also holds `pages`, which lie within `file_pages`.
+    pub fn with_pages(&self, pages: impl Iterator<Item = PageRange>, file_pages: u64) -> Self {
+        let mut version = self.clone();
+        version.bitmap.used.grow(file_pages);
+        pages.for_each(|pages| version.bitmap.used.insert(pages));
+        version
     }
 
     pub fn generation(&self) -> Generation {

@@ -10,6 +10,7 @@ mod retries;
 mod scans;
 mod snapshots;
 mod transact;
+mod views;
 mod waiting;
 mod watching;
 

@@ -82,6 +82,18 @@ fn frames_may_arrive_cut_anywhere() {
 }
 
 #[test]
+fn a_request_for_a_view_gets_the_count_unless_it_says_otherwise() {
+    let server = Server::start("");
+    let client = server.client();
+    client.set("merged", 1).unwrap();
+    client.checkpoint().unwrap();
+    client.set("pending", 1).unwrap();
+    let reply = Raw::connect(&server).send(&bare(1, Body::OpenViewRequest)).receive();
+    let view = reply.message().body_as_open_view_response().unwrap();
+    assert_eq!((view.keys(), view.uncounted(), client.info().unwrap().checkpoints), (2, false, 1));
+}
+
+#[test]
 fn a_view_stays_as_it_was_and_a_connection_holds_only_so_many() {
     let server = Server::start("");
     let client = server.client();

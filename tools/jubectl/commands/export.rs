@@ -80,7 +80,8 @@ impl Export {
         let format = self.format.or_else(|| Format::from_extension(&self.out)).unwrap_or(Format::Jsonl);
         let mut writer = Writer::new(sink, format)?;
         let range = self.bounds.within(self.prefix.as_deref());
-        let total = if range == KeyRange::all() { snapshot.key_count() } else { 0 };
+        let total =
+            if range == KeyRange::all() && progress.is_shown() { snapshot.try_key_count()? } else { 0 };
         let mut keys = 0;
         snapshot.scan(range).visit(|row| {
             keys += 1;

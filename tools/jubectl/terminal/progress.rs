@@ -27,6 +27,10 @@ impl Progress {
         Self(ProgressBar::hidden())
     }
 
+    pub fn is_shown(&self) -> bool {
+        !self.0.is_hidden()
+    }
+
     /// A `total` of 0 is unknown.
     pub fn set(&self, done: u64, total: u64) {
         if total > 0 && self.0.length() != Some(total) {

@@ -17,7 +17,8 @@ class Snapshot(Source, Resource):
     """The store as it was at one revision. It keeps space from being reused, so close it when done."""
 
     def __init__(self, dialer: Dialer, name: str | None) -> None:
-        self._request = Table("OpenViewRequest", {"snapshot": None if name is None else snapshot_name(name)})
+        snapshot = None if name is None else snapshot_name(name)
+        self._request = Table("OpenViewRequest", {"snapshot": snapshot, "skip_count": True})
         self._lane = Lane(dialer)
         self._turn = Turn(dialer.runtime, "the snapshot is closed")
         self._revision: int | None = None

@@ -1,4 +1,4 @@
-# schema cksum 4278202798
+# schema cksum 1746516795
 """Made from schemas/wire.fbs by tools/generate.sh."""
 
 ENUMS: dict[str, tuple[str, list[str]]] = {
@@ -15,7 +15,7 @@ ENUMS: dict[str, tuple[str, list[str]]] = {
 UNIONS: dict[str, list[str]] = {
     'Value': ['NONE', 'BytesValue', 'StringValue', 'IntValue'],
     'Action': ['NONE', 'Get', 'Set', 'Del', 'Add', 'Expire', 'Scan', 'DelRange', 'AssertExists', 'AssertNotExists', 'AssertType', 'AssertIntEq', 'AssertBytesHashEq', 'AssertStringHashEq', 'AssertRevision', 'AssertRange', 'AssertIntBetween', 'Acquire', 'AssertHeld', 'Enqueue', 'Take', 'UpdateJob', 'ListJobs'],
-    'Body': ['NONE', 'Error', 'TxnRequest', 'TxnResponse', 'DoneResponse', 'HelloRequest', 'HelloResponse', 'OpenViewRequest', 'OpenViewResponse', 'CloseViewRequest', 'WatchRequest', 'WatchStarted', 'WatchCommit', 'WatchProgress', 'InfoRequest', 'InfoResponse', 'ManifestRequest', 'ManifestResponse', 'CheckpointRequest', 'ValidateRequest', 'ValidateResponse', 'GrowRequest', 'CreateSnapshotRequest', 'ListSnapshotsRequest', 'ListSnapshotsResponse', 'DropSnapshotRequest', 'RollbackRequest', 'WaitRequest'],
+    'Body': ['NONE', 'Error', 'TxnRequest', 'TxnResponse', 'DoneResponse', 'HelloRequest', 'HelloResponse', 'OpenViewRequest', 'OpenViewResponse', 'CloseViewRequest', 'WatchRequest', 'WatchStarted', 'WatchCommit', 'WatchProgress', 'InfoRequest', 'InfoResponse', 'ManifestRequest', 'ManifestResponse', 'CheckpointRequest', 'ValidateRequest', 'ValidateResponse', 'GrowRequest', 'CreateSnapshotRequest', 'ListSnapshotsRequest', 'ListSnapshotsResponse', 'DropSnapshotRequest', 'RollbackRequest', 'WaitRequest', 'CountViewRequest'],
 }
 
 TABLES: dict[str, list[tuple[str, str, int | None]]] = {
@@ -213,11 +213,16 @@ TABLES: dict[str, list[tuple[str, str, int | None]]] = {
     ],
     'OpenViewRequest': [
         ('snapshot', 'string', 0),
+        ('skip_count', 'bool', 0),
     ],
     'OpenViewResponse': [
         ('view', 'ulong', 0),
         ('revision', 'ulong', 0),
         ('keys', 'ulong', 0),
+        ('uncounted', 'bool', 0),
+    ],
+    'CountViewRequest': [
+        ('view', 'ulong', 0),
     ],
     'CloseViewRequest': [
         ('view', 'ulong', 0),
