@@ -136,7 +136,13 @@ fn nothing_is_out_of_reach_when_the_space_budget_is_wrong() {
 fn every_planted_fault_is_caught() {
     for &fault in Planted::ALL {
         Planted::plant(Some(fault));
-        let seed = (0..2000).find(|&seed| try_run(script(seed)).is_none());
+        // Only harsh runs come near enough to a full file for these.
+        let is_in_budget = matches!(
+            fault,
+            Planted::PeakNotCounted | Planted::SeparatorsLengthened | Planted::ViewsNotReckoned
+        );
+        let mut seeds = (0..4000).filter(|&seed| harsh::is_selected_by(seed) || !is_in_budget);
+        let seed = seeds.find(|&seed| try_run(script(seed)).is_none());
         let seed = seed.unwrap_or_else(|| panic!("{fault:?} went unnoticed"));
         Planted::plant(None);
         assert!(try_run(script(seed)).is_some(), "seed {seed} fails without {fault:?} too");

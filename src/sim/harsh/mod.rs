@@ -56,6 +56,7 @@ impl World {
             _ if self.model.data.is_empty() => self.fill(process),
             0..20 => self.fill(process),
             20..26 => self.sweep(process),
+            26..46 if self.uses_views => self.open_or_close_view(process),
             _ => return false,
         }
         true

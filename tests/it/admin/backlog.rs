@@ -142,7 +142,11 @@ fn damage_in_the_backlog_never_shows_an_older_value_until_the_loss_is_accepted()
             assert_eq!(store.get(key).unwrap_err().kind(), ErrorKind::Corrupt, "{key}");
         }
         assert_eq!(store.get(key(KEYS - 1)).unwrap().as_ref(), model().get(&key(KEYS - 1)));
-        assert_eq!(store.snapshot().unwrap_err().kind(), ErrorKind::Corrupt);
+        assert_eq!(store.snapshot().unwrap().get(&lost[0]).unwrap_err().kind(), ErrorKind::Corrupt);
+        assert_eq!(
+            store.snapshot().unwrap().backup(std::io::sink(), |_, _| ()).unwrap_err().kind(),
+            ErrorKind::Corrupt
+        );
         assert_eq!(store.validate().unwrap().faults[0].page, Some(page));
         store.set(&lost[0], "written since").unwrap();
     });
