@@ -4,29 +4,34 @@
 use super::disk::Mishap;
 use super::world::{World, trace};
 use crate::admin::{RepairOptions, repair_disk};
-use crate::model::Options;
+use crate::disk::Disk;
+use crate::model::{ErrorKind, Options};
 use crate::storage::{Span, Storage};
 
 impl World {
     /// Returns whether the model still applies.
     pub fn repair(&mut self) -> bool {
-        let options = RepairOptions { accept_data_loss: true, ..RepairOptions::default() };
-        let repair = |world: &Self, dry_run| {
-            let options = RepairOptions { dry_run, ..options.clone() };
+        let repair = |world: &Self, dry_run, size| {
+            let options = RepairOptions { dry_run, size, accept_data_loss: true, ..RepairOptions::default() };
             repair_disk(world.disk.clone(), world.clock.clone(), &options, &mut |_, _| ())
         };
         self.disk.platter().armed = None;
         self.opened_at_wall_ms = self.opened_at_wall_ms.max(self.clock.wall_ms());
-        let plan = repair(self, true).unwrap();
+        let plan = repair(self, true, None).unwrap();
         trace!(self, "repair {plan:?}");
         assert!(plan.losses.is_empty() || self.is_damaged(), "a sound file needs {plan:?}");
+        let larger = self.disk.len().unwrap() + self.header.offset(100);
+        let mut size = (self.rng.u8(..4) == 0).then_some(larger);
         loop {
             self.disk.platter().boot();
             let cut = self.rng.bool().then(|| (Mishap::PowerCut, self.rng.u64(..16)));
             self.disk.platter().armed = cut;
-            match repair(self, false) {
+            match repair(self, false, size) {
                 Ok(done) => {
                     break assert!(done.losses.is_empty() || !plan.losses.is_empty(), "worse: {done:?}");
+                }
+                Err(error) if error.kind() == ErrorKind::Full && self.script.may_stall && size.is_none() => {
+                    size = Some(larger)
                 }
                 Err(error) => assert!(self.disk.platter().down, "the repair failed: {error:?}"),
             }

@@ -1,5 +1,6 @@
 //! What the tools in `admin` may use. They work on a file that no store has open, page by page.
 
+pub use super::checkpoint::growth::pages_after_growth;
 #[cfg(any(test, fuzzing))]
 pub use super::log::GroupHeader;
 pub use super::log::{Ending, Ring, Survey};

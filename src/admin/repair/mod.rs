@@ -22,7 +22,7 @@ use crate::clock::{Clock, SystemClock};
 use crate::disk::{Careful, Disk, FileDisk, WriteHandle};
 use crate::format::{FORMAT_MINOR, Superblock, manifest};
 use crate::model::{Error, ErrorKind, Options, ReadMode, Result};
-use crate::storage::offline::revision_after_loss;
+use crate::storage::offline::{pages_after_growth, revision_after_loss};
 use crate::storage::{Intent, Storage};
 use crate::txn::{Engine, Sweep, Sweeper};
 
@@ -36,6 +36,8 @@ pub struct RepairOptions {
     pub dry_run: bool,
     /// Set the store's clock back to the system's. Keys that have expired stay gone.
     pub reset_clock: bool,
+    /// Make room: if there is damage to mend, the file grows to this many bytes.
+    pub size: Option<u64>,
 }
 
 /// What a repair did, or would do. Both lists are empty for a sound store.
@@ -71,6 +73,7 @@ pub fn repair_disk(
 ) -> Result<Repair> {
     let (pager, front) = open_pager(disk.clone())?;
     let old = &front.superblock;
+    let file_pages = options.size.map_or(Ok(old.file_pages), |size| pages_after_growth(old, size))?;
     let mut findings = Findings::new(old, usize::MAX);
     check_front(&pager, &front, &mut findings)?;
     let survey = check_log(&pager, old, &mut findings)?;
@@ -94,7 +97,11 @@ pub fn repair_disk(
     front.mend(&handle)?;
     let listed = &inspection.walker.findings.listed;
     if loses || listed.iter().any(|(_, harm)| !matches!(harm, Harm::Outside)) {
-        let mut new = Superblock { time_ms, clock_offset, ..old.clone() };
+        if file_pages > old.file_pages {
+            handle.extend(old.header.offset(file_pages))?;
+            pager.grown_to(file_pages);
+        }
+        let mut new = Superblock { time_ms, clock_offset, file_pages, ..old.clone() };
         if cut.is_some() {
             new.log_head = new.log_head.min(survey.end.position);
         }

@@ -117,6 +117,6 @@ fn advise_on_room(error: Error) -> Error {
 
 fn no_room() -> Error {
     let advice =
-        "the file has no room for the repair; run \"jubectl grow\", or drop a snapshot, and try again";
+        "the file has no room for the repair; try again with a larger --size, or after \"jubectl grow\"";
     Error::new(ErrorKind::Full, advice)
 }

@@ -12,15 +12,7 @@ use crate::storage::version::{Output, write_zeros};
 pub fn grow(checkpointer: &mut Checkpointer, size: u64) -> Result<()> {
     let publisher = checkpointer.publisher();
     let old = publisher.version().superblock.clone();
-    if size < old.file_bytes() || size > MAX_FILE_BYTES {
-        return Err(Error::bad_request(format!(
-            "cannot grow to {}: the store has {} and can have up to {}; \"jubectl compact\" makes one smaller",
-            Size(size),
-            Size(old.file_bytes()),
-            Size(MAX_FILE_BYTES)
-        )));
-    }
-    let file_pages = size / old.header.page_size as u64;
+    let file_pages = pages_after_growth(&old, size)?;
     if file_pages == old.file_pages {
         return Ok(());
     }
@@ -33,6 +25,18 @@ pub fn grow(checkpointer: &mut Checkpointer, size: u64) -> Result<()> {
     checkpointer.publisher().committer().with_backpressure(|waiting| waiting.end_growth(None));
     tracing::info!("the store has grown to {}", Size(size));
     unless_stalled(checkpointer.resume()).map(drop)
+}
+
+pub fn pages_after_growth(old: &Superblock, size: u64) -> Result<u64> {
+    if size < old.file_bytes() || size > MAX_FILE_BYTES {
+        return Err(Error::bad_request(format!(
+            "cannot grow to {}: the store has {} and can have up to {}; \"jubectl compact\" makes one smaller",
+            Size(size),
+            Size(old.file_bytes()),
+            Size(MAX_FILE_BYTES)
+        )));
+    }
+    Ok(size / old.header.page_size as u64)
 }
 
 fn move_ring(checkpointer: &mut Checkpointer, file_pages: u64, ring: PageRange) -> Result<()> {

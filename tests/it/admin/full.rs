@@ -5,7 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use jube::{Db, Error, ErrorKind, Txn};
 
-use super::pages::{children, keys_in, u64_at};
+use super::pages::{BITMAP, children, keys_in, u64_at};
 use super::specimen::{KEYS, MIB, Specimen, fill, key};
 
 /// Sets scattered keys, in ever smaller transactions, until not even one fits. Returns them and the refusal.
@@ -177,6 +177,28 @@ fn a_repair_that_has_no_room_asks_for_it() {
     assert_eq!(specimen.validate().faults, faults);
     specimen.with(|store| store.grow(20 * MIB).unwrap());
     assert_eq!(specimen.repair_at_a_loss().len(), 41);
+}
+
+#[test]
+fn a_repair_makes_its_own_room_in_a_store_that_does_not_open() {
+    let specimen = Specimen::new();
+    specimen.with(|store| {
+        fill(store, 0..KEYS, 1);
+        for number in 0..40 {
+            store.create_snapshot(&number.to_string()).unwrap();
+        }
+        fill_up(store, 20_000, &mut Rng::with_seed(1));
+    });
+    specimen.flip(specimen.leaf_of(&key(450)), 2000);
+    specimen.flip(specimen.newest(BITMAP, |_| true), 100);
+    assert_eq!(specimen.open().err().map(|error| error.kind()), Some(ErrorKind::Corrupt));
+    let repair =
+        |size| specimen.try_repair(|options| (options.accept_data_loss, options.size) = (true, size));
+    assert!(repair(None).unwrap_err().to_string().contains("--size"));
+    assert_eq!(repair(Some(MIB)).unwrap_err().kind(), ErrorKind::BadRequest);
+    assert_eq!(repair(Some(20 * MIB)).unwrap().losses.len(), 41);
+    assert_eq!(specimen.with(|store| store.info().unwrap().file_bytes), 20 * MIB);
+    specimen.assert_sound();
 }
 
 #[test]

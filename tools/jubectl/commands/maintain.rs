@@ -102,6 +102,9 @@ pub struct Repair {
     /// Set a store's clock that ran ahead back to the wall clock
     #[arg(long)]
     reset_clock: bool,
+    /// Grow the file to this size if there is damage to mend, for one that has no room for that
+    #[arg(long, value_parser = human::size)]
+    size: Option<u64>,
 }
 
 impl Repair {
@@ -111,6 +114,7 @@ impl Repair {
         options.dry_run = self.dry_run;
         options.accept_data_loss = self.accept_data_loss;
         options.reset_clock = self.reset_clock;
+        options.size = self.size;
         let repair = Progress::during("Repairing", |progress| admin::repair(path, &options, progress))?;
         let printed = if out.wants_json() { out.json(&repair) } else { print_repair(&repair, out) };
         if repair.applied || self.dry_run || repair.losses.is_empty() {
