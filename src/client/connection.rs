@@ -23,6 +23,8 @@ pub struct Connection {
     decoded: usize,
     received: usize,
     last_id: u64,
+    /// The id of a reply that is still to come, and that nobody waits for.
+    unheeded: Option<u64>,
     last_heard: Instant,
     request_limit: usize,
     reply_limit: usize,
@@ -40,6 +42,7 @@ impl Connection {
             decoded: 0,
             received: 0,
             last_id: 0,
+            unheeded: None,
             last_heard: Instant::now(),
             request_limit: 0,
             reply_limit: MAX_GREETING_BYTES,
@@ -62,6 +65,13 @@ impl Connection {
             (_, Response::Error(refusal)) => Err(refusal),
             _ => Err(out_of_turn()),
         }
+    }
+
+    /// Sends a command and does not wait for its answer. Gives false if it could not be sent at once.
+    pub fn tell(&mut self, command: &Command) -> bool {
+        self.unheeded = Some(self.queue_command(command));
+        self.send();
+        self.unsent_bytes() == 0
     }
 
     /// Returns the id that the reply will carry.
@@ -89,6 +99,13 @@ impl Connection {
 
     /// Whether a connection that awaits no reply has been closed, or told that it will be.
     pub fn is_stale(&mut self) -> bool {
+        if self.unheeded.is_some() {
+            match self.receive(Some(Instant::now()), &mut Reply::default()) {
+                Ok(None) if self.unheeded.is_some() => return false,
+                Ok(None) => {}
+                _ => return true,
+            }
+        }
         self.decoded < self.received || !matches!(self.stream.receive(&mut [0]), Ok(0))
     }
 
@@ -106,7 +123,10 @@ impl Connection {
                 Some(length) if length <= arrived.len() => {
                     let response = decode_response(&arrived[..length], reply)?;
                     self.consume(length);
-                    return Ok(Some(response));
+                    if self.unheeded.take_if(|id| *id == response.0).is_none() {
+                        return Ok(Some(response));
+                    }
+                    continue;
                 }
                 _ if last_look => return Ok(None),
                 _ => {}

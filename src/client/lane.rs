@@ -59,6 +59,12 @@ impl Lane {
         self.call(dialer, Message::Command(command), &mut Reply::default())?.ok_or_else(out_of_turn)
     }
 
+    /// Lets go of the view, and keeps the connection for other calls.
+    pub fn close_view(&mut self) {
+        let close = Command::CloseView(std::mem::take(&mut self.view));
+        self.connection.take_if(|connection| !(self.owner.is_this_process() && connection.tell(&close)));
+    }
+
     /// Runs a transaction that may wait for `limit`. Its slices share one token and sequence, so that a
     /// copy of an earlier one that is still on its way cannot commit as well.
     pub fn wait(

@@ -20,32 +20,45 @@ const LONGEST_IDLE: Duration = Duration::from_secs(60);
 
 pub struct Pool {
     pub dialer: Arc<Dialer>,
-    /// The one used last is at the back.
-    idle: Mutex<VecDeque<Lane>>,
+    idle: Arc<Idle>,
 }
+
+/// The lanes that nobody uses. The one used last is at the back.
+pub struct Idle(Mutex<VecDeque<Lane>>);
 
 impl Pool {
     /// Makes the first connection, so that a wrong address or token shows at once.
     pub fn connect(dialer: Dialer) -> Result<Self> {
         let connection = dialer.dial(dialer.deadline()).map_err(|cause| dialer.blame(cause))?;
-        Ok(Self { dialer: Arc::new(dialer), idle: Mutex::new([Lane::new(Some(connection))].into()) })
+        let idle = Idle(Mutex::new([Lane::new(Some(connection))].into()));
+        Ok(Self { dialer: Arc::new(dialer), idle: Arc::new(idle) })
     }
 
     pub fn with_lane<T>(&self, work: impl FnOnce(&mut Lane) -> T) -> T {
-        let mut lane = self.idle().pop_back().unwrap_or_else(|| Lane::new(None));
+        let mut lane = self.idle.take();
         let outcome = work(&mut lane);
-        let mut idle = self.idle();
-        let unneeded =
-            |lane: &Lane| lane.connection.as_ref().is_none_or(|spare| spare.silence() > LONGEST_IDLE);
-        if idle.front().is_some_and(unneeded) {
-            idle.pop_front();
-        }
-        idle.push_back(lane);
+        self.idle.put(lane);
         outcome
     }
+}
 
-    fn idle(&self) -> MutexGuard<'_, VecDeque<Lane>> {
-        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
+impl Idle {
+    pub fn take(&self) -> Lane {
+        self.lanes().pop_back().unwrap_or_else(|| Lane::new(None))
+    }
+
+    pub fn put(&self, lane: Lane) {
+        let mut lanes = self.lanes();
+        let unneeded =
+            |lane: &Lane| lane.connection.as_ref().is_none_or(|spare| spare.silence() > LONGEST_IDLE);
+        if lanes.front().is_some_and(unneeded) {
+            lanes.pop_front();
+        }
+        lanes.push_back(lane);
+    }
+
+    fn lanes(&self) -> MutexGuard<'_, VecDeque<Lane>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -65,7 +78,7 @@ impl Backend for Pool {
     }
 
     fn view(&self, snapshot: Option<&str>) -> Result<Box<dyn ViewBackend>> {
-        Ok(Box::new(View::open(Arc::clone(&self.dialer), snapshot)?))
+        Ok(Box::new(View::open(Arc::clone(&self.dialer), &self.idle, snapshot)?))
     }
 
     fn watch(&self, range: KeyRange, after: Option<Revision>) -> Result<Box<dyn WatchBackend>> {

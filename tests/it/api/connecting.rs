@@ -8,6 +8,7 @@ use jube::{Client, ClientOptions, Durability, ErrorKind, Txn, Value, ValueRef};
 
 use super::{kind, wait_until};
 use crate::support::certificates::{TLS_CONFIG, issue};
+use crate::support::proxy::Proxy;
 use crate::support::server::Server;
 
 /// Sends and receives far more than sockets buffer, and more than a server leaves unread.
@@ -119,7 +120,7 @@ fn a_server_that_is_not_there_is_unreachable() {
 }
 
 #[test]
-fn threads_share_a_few_connections_and_snapshots_and_watches_give_theirs_back() {
+fn threads_share_a_few_connections_and_a_watch_gives_its_own_back() {
     let server = Server::start("");
     let client = server.client();
     thread::scope(|scope| {
@@ -129,10 +130,34 @@ fn threads_share_a_few_connections_and_snapshots_and_watches_give_theirs_back() 
     let connections = || client.info().unwrap().connections;
     let pooled = connections();
     assert!((1..=4).contains(&pooled), "{pooled}");
-    let held = (client.snapshot().unwrap(), client.watch(.., None).unwrap());
-    assert_eq!(connections(), pooled + 2);
-    drop(held);
-    wait_until("the connections to close", || connections() <= pooled);
+    let watch = client.watch(.., None).unwrap();
+    assert_eq!(connections(), pooled + 1);
+    drop(watch);
+    wait_until("the connection to close", || connections() <= pooled);
+}
+
+#[test]
+fn a_snapshot_borrows_a_connection_and_its_end_is_sent_at_once() {
+    let mut server = Server::start("");
+    let (proxy, mut options) = (Proxy::new(server.addr()), ClientOptions::default());
+    options.retry = false;
+    let (client, observer) = (Client::connect_with(&proxy.addr, &options).unwrap(), server.client());
+    proxy.refuse(usize::MAX);
+    // More than one connection may hold at once.
+    for round in 1..=100 {
+        assert_eq!(client.add("n", 1), Ok(round));
+        assert_eq!(client.snapshot().unwrap().get("n"), Ok(Some(Value::Int(round))));
+        if round % 10 == 0 {
+            wait_until("the view to close", || observer.info().unwrap().open_views == 0);
+        }
+    }
+    proxy.refuse(0);
+
+    let direct = server.client_with(|options| options.retry = false).unwrap();
+    drop(direct.snapshot().unwrap());
+    server.kill();
+    server.restart();
+    assert_eq!(direct.add("n", 1), Ok(101), "an unread answer does not hide the connection's end");
 }
 
 #[test]
