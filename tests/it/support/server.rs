@@ -3,8 +3,8 @@
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{env, thread};
 
 use jube::{Client, ClientOptions, Store};
 use nix::sys::signal::{Signal, kill};
@@ -25,6 +25,14 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         }
         thread::sleep(Duration::from_millis(5));
     }
+}
+
+/// A file that cargo has built beside the tests. The tests of `clients/sqlite` share this module.
+pub fn built(name: &str) -> PathBuf {
+    let beside = || env::current_exe().unwrap().parent().unwrap().to_owned();
+    let path = option_env!("CARGO_BIN_EXE_jubed").map_or_else(beside, PathBuf::from).with_file_name(name);
+    assert!(path.exists(), "{path:?} is missing; run \"cargo build\" first");
+    path
 }
 
 pub struct Server {
@@ -73,7 +81,7 @@ impl Server {
 
     /// The command that starts it.
     pub fn command(&self) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_jubed"));
+        let mut command = Command::new(built("jubed"));
         command.args(["--config", "config.toml"]).current_dir(&self.folder).env_remove("JUBE_ACCESS_TOKENS");
         command
     }
