@@ -46,6 +46,11 @@ impl Device {
         self.0.disk.read_unmapped(offset, buffer).map_err(|cause| self.explain(cannot_read(offset, &cause)))
     }
 
+    /// Gives whether it could.
+    pub fn read_stretch(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        self.0.disk.read_stretch(offset, buffer).is_ok()
+    }
+
     /// Gives whether it could, without waiting for the disk.
     pub fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool {
         self.0.disk.read_at_once(offset, buffer)

@@ -134,6 +134,10 @@ impl Disk for FileDisk {
         self.file.read_exact_at(buffer, offset)
     }
 
+    fn read_stretch(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.random.as_ref().unwrap_or(&self.file).read_exact_at(buffer, offset)
+    }
+
     #[allow(unsafe_code)]
     fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool {
         let file = self.random.as_ref().unwrap_or(&self.file);

@@ -153,6 +153,10 @@ impl Disk for Guarded {
         self.disk.read_unmapped(offset, buffer)
     }
 
+    fn read_stretch(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.disk.read_stretch(offset, buffer)
+    }
+
     fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool {
         self.disk.read_at_once(offset, buffer)
     }

@@ -59,6 +59,11 @@ pub trait Disk: Send + Sync {
         self.read(offset, buffer)
     }
 
+    /// As `read_unmapped`, for many pages in a row that the kernel's cache may well hold.
+    fn read_stretch(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_unmapped(offset, buffer)
+    }
+
     /// Fills all of `buffer` if that takes no wait for the device, and gives whether it did.
     fn read_at_once(&self, offset: u64, buffer: &mut [u8]) -> bool {
         self.read(offset, buffer).is_ok()

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::disk::{Aligned, Device};
 use crate::format::{Header, PageId, PageRange};
 
-const WINDOW_BYTES: usize = 1 << 20;
+const WINDOW_BYTES: usize = 256 << 10;
 /// Pages this close together count as being in a row.
 const NEAR_PAGES: u64 = 16;
 /// A window costs about as much as reading this many pages one by one.
@@ -41,7 +41,7 @@ impl ReadAhead {
             let buffer = self.buffer.get_or_insert_with(|| Aligned::zeroed(WINDOW_BYTES));
             // A failure may lie in a page that nobody wants. Reading alone will tell.
             let bytes = &mut buffer[..header.offset(pages) as usize];
-            device.read_unmapped(header.offset(id.0), bytes).ok().filter(|()| pages > 0)?;
+            (pages > 0 && device.read_stretch(header.offset(id.0), bytes)).then_some(())?;
             self.window = id.0..id.0 + pages;
         }
         self.streak = self.streak.saturating_add(1);

@@ -3,11 +3,12 @@
 
 use std::sync::Arc;
 
-use crate::storage::record::{Block, Cell, HUGE_PAGE_BYTES, OwnedCell};
+use crate::storage::record::{Block, Cell, HUGE_PAGE_BYTES, OwnedCell, prefetch};
 
 const LENGTH_BYTES: usize = size_of::<u32>();
 const FIRST_BLOCK_BYTES: usize = 4096;
 const LARGE_FROM_BYTES: usize = 128 << 10;
+const PREFETCHED_BYTES: usize = 192;
 
 /// A block and a byte in it or, with the top bit set, one of the large cells.
 #[derive(Clone, Copy)]
@@ -52,6 +53,16 @@ impl Cells {
         let (len, rest) =
             self.blocks[block][offset..].split_first_chunk().expect("a length was written there");
         Cell::trusted(&rest[..u32::from_le_bytes(*len) as usize])
+    }
+
+    /// Has the processor fetch the start of a cell that will soon be read.
+    #[inline]
+    pub fn prefetch(&self, place: Place) {
+        if place.large().is_none() {
+            let (block, offset) = place.block_and_offset();
+            let rest = &self.blocks[block][offset..];
+            prefetch(&rest[..rest.len().min(PREFETCHED_BYTES)]);
+        }
     }
 
     #[inline]

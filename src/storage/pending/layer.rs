@@ -283,6 +283,9 @@ impl Sorted {
 impl Changes for Sorted {
     #[inline]
     fn cell(&self, index: usize) -> Option<Cell<'_>> {
+        // A merge reads them in this order, but they lie in the order of their commits.
+        const AHEAD: usize = 8;
+        self.places.get(index + AHEAD).inspect(|&&place| self.layer.cells.prefetch(place));
         self.places.get(index).map(|&place| self.layer.cells.get(place))
     }
 

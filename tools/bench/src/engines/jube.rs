@@ -12,6 +12,8 @@ use crate::interrupt;
 
 /// Enough for a checkpoint that is due to begin.
 const TIME_TO_START: Duration = Duration::from_millis(20);
+/// A program would have values of this size lent, as the peers lend all of theirs.
+const LENT_FROM_BYTES: usize = 1024;
 
 struct Jube {
     store: Store,
@@ -64,6 +66,10 @@ impl Engine for Jube {
 
     fn get(&self, records: &[u64]) -> Result<()> {
         if let &[record] = records {
+            if self.shape.value_bytes >= LENT_FROM_BYTES {
+                let check = |value: Option<ValueRef>| self.shape.check(record, value.and_then(ValueRef::as_bytes));
+                return self.store.get_with(Key::of(record).text(), check)?;
+            }
             return self.check(record, self.store.get(Key::of(record).text())?);
         }
         let snapshot = self.store.snapshot()?;

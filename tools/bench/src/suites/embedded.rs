@@ -46,7 +46,8 @@ const MAIN: [Workload<Task>; 6] = [
 const YCSB: [Workload<Task>; 6] = ycsb!("embedded", ycsb_task);
 
 const LARGE: [Workload<Task>; 2] = [
-    Workload::new("embedded/large-get", "Random gets of 16 KiB", Task::Ops(Mix::Get)),
+    Workload::new("embedded/large-get", "Random gets of 16 KiB, lent", Task::Ops(Mix::Get))
+        .aim(&[(LMDB, AtLeast(0.8))]),
     Workload::new("embedded/large-commit", "Durable commits of 16 KiB", Task::Ops(Mix::Set)),
 ];
 
