@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{Parser, ValueEnum, value_parser};
 
-/// Measures Jube beside Valkey, etcd, redb, LMDB and fjall.
+/// Measures Jube beside Valkey, etcd, redb, LMDB, fjall and SQLite.
 #[derive(Parser)]
 #[command(name = "jube-bench")]
 pub struct Flags {

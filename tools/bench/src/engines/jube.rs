@@ -67,7 +67,8 @@ impl Engine for Jube {
     fn get(&self, records: &[u64]) -> Result<()> {
         if let &[record] = records {
             if self.shape.value_bytes >= LENT_FROM_BYTES {
-                let check = |value: Option<ValueRef>| self.shape.check(record, value.and_then(ValueRef::as_bytes));
+                let check =
+                    |value: Option<ValueRef>| self.shape.check(record, value.and_then(ValueRef::as_bytes));
                 return self.store.get_with(Key::of(record).text(), check)?;
             }
             return self.check(record, self.store.get(Key::of(record).text())?);

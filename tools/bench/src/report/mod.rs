@@ -13,11 +13,12 @@ pub use tables::{conditions, fill_page, progress, tables};
 pub use units::{Unit, grouped};
 
 /// Each suite's name and heading.
-const SUITES: [(&str, &str); 7] = [
+const SUITES: [(&str, &str); 8] = [
     ("tcp", "Over TCP"),
     ("embedded", "Embedded"),
     ("python", "From Python, beside redis-py"),
     ("queues", "Queues and locks, from Rust"),
+    ("sql", "SQL, beside a local SQLite file"),
     ("cache", "More than fits in the cache"),
     ("scale", "At ten times the size"),
     ("costs", "Group commit, retry tokens, TLS, watches and views"),

@@ -4,7 +4,7 @@ use super::tables::{median, verdict};
 use super::{Results, Unit, Verdict, heading_of};
 
 /// The workloads whose first row the table shows, and what it calls them.
-const HEADLINES: [(&str, &str); 16] = [
+const HEADLINES: [(&str, &str); 17] = [
     ("tcp/set-1", "SET, 1 connection"),
     ("tcp/set-64", "SET, 64 connections"),
     ("tcp/set-pipelined", "SET, pipelined"),
@@ -21,6 +21,7 @@ const HEADLINES: [(&str, &str); 16] = [
     ("python/get", "Python, `get`"),
     ("python/mget", "Python, `mget` of 100"),
     ("python/workers", "Python, jobs of 16 workers"),
+    ("sql/commit-tcp", "SQL commits over TCP"),
 ];
 
 pub fn summary(results: &Results, names: &[&str]) -> String {

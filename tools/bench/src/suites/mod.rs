@@ -6,6 +6,7 @@ mod embedded;
 mod python;
 mod queues;
 mod scale;
+mod sql;
 mod tcp;
 
 use anyhow::Result;
@@ -19,6 +20,7 @@ pub fn names() -> Vec<&'static str> {
         .chain(embedded::names())
         .chain(python::names())
         .chain(queues::names())
+        .chain(sql::names())
         .chain(cache::NAMES)
         .chain(scale::NAMES)
         .chain(costs::names())
@@ -26,7 +28,7 @@ pub fn names() -> Vec<&'static str> {
 }
 
 pub fn run(bench: &Bench) -> Result<()> {
-    [tcp::run, cache::run, embedded::run, python::run, queues::run, scale::run, costs::run]
+    [tcp::run, cache::run, embedded::run, python::run, queues::run, sql::run, scale::run, costs::run]
         .iter()
         .try_for_each(|suite| suite(bench))
 }
