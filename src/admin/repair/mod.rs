@@ -21,6 +21,7 @@ use super::inspect::{Findings, Harm, Inspection, check_front, check_log, open_pa
 use crate::clock::{Clock, SystemClock};
 use crate::disk::{Careful, Disk, FileDisk, WriteHandle};
 use crate::format::{FORMAT_MINOR, Superblock, manifest};
+use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, Options, ReadMode, Result};
 use crate::storage::offline::{pages_after_growth, revision_after_loss};
 use crate::storage::{Intent, Storage};
@@ -36,7 +37,7 @@ pub struct RepairOptions {
     pub dry_run: bool,
     /// Set the store's clock back to the system's. Keys that have expired stay gone.
     pub reset_clock: bool,
-    /// Make room: if there is damage to mend, the file grows to this many bytes.
+    /// Make room: if there is damage to mend or a clock to reset, the file grows to this many bytes.
     pub size: Option<u64>,
 }
 
@@ -89,15 +90,20 @@ pub fn repair_disk(
     let resets_clock = options.reset_clock && ahead_ms > 0;
     report.steps.extend(resets_clock.then(|| plan::describe_reset(ahead_ms)));
     let loses = !report.losses.is_empty();
+    let listed = &inspection.walker.findings.listed;
+    let mends = loses || listed.iter().any(|(_, harm)| !matches!(harm, Harm::Outside));
+    let grows = file_pages > old.file_pages && (mends || resets_clock);
+    if grows {
+        report.steps.insert(0, format!("grow the file to {}", Size(old.header.offset(file_pages))));
+    }
     if options.dry_run || loses && !options.accept_data_loss || !loses && report.steps.is_empty() {
         return Ok(report);
     }
 
     let handle = WriteHandle::new(disk.clone());
     front.mend(&handle)?;
-    let listed = &inspection.walker.findings.listed;
-    if loses || listed.iter().any(|(_, harm)| !matches!(harm, Harm::Outside)) {
-        if file_pages > old.file_pages {
+    if mends || grows {
+        if grows {
             handle.extend(old.header.offset(file_pages))?;
             pager.grown_to(file_pages);
         }

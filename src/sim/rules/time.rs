@@ -197,3 +197,18 @@ fn a_clock_is_reset_only_if_it_went_back_while_the_store_was_stopped() {
     assert_eq!(rig.engine.info().time_ms, rig.clock.wall_ms());
     assert_lease_ends_in(&rig, 6000);
 }
+
+#[test]
+fn a_reset_of_the_clock_takes_the_room_that_it_is_given() {
+    let mut rig = with_a_lease();
+    rig.clock.jump(-5000);
+    rig.crash().unwrap();
+    let size = 2 * rig.engine.info().file_bytes;
+    rig.engine.storage.close().unwrap();
+    let options = RepairOptions { reset_clock: true, size: Some(size), ..RepairOptions::default() };
+    let repair = repair_disk(rig.disk.clone(), rig.clock.clone(), &options, &mut |_, _| ()).unwrap();
+    assert!(repair.applied && repair.steps[0].starts_with("grow the file to"), "{repair:?}");
+    rig.crash().unwrap();
+    let info = rig.engine.info();
+    assert_eq!((info.file_bytes, info.time_ms), (size, rig.clock.wall_ms()));
+}

@@ -102,7 +102,7 @@ pub struct Repair {
     /// Set a store's clock that ran ahead back to the wall clock
     #[arg(long)]
     reset_clock: bool,
-    /// Grow the file to this size if there is damage to mend, for one that has no room for that
+    /// Grow the file to this size first, if it has no room to mend its damage or reset its clock
     #[arg(long, value_parser = human::size)]
     size: Option<u64>,
 }
