@@ -108,7 +108,8 @@ impl Intake<'_> {
                 return Err(End::Foreign(answer));
             }
             self.check_start(&bytes[used..], size).map_err(|error| End::Refused(0, error))?;
-            if self.outbox.is_full(self.cx) {
+            // What ran aside has room claimed for its reply, and may hold up others until it is taken back.
+            if self.outbox.is_full(self.cx) && !self.session.transactions.is_running_aside() {
                 break Pause::Output;
             }
             let Some(frame) = bytes.get(used..used + size) else { break Pause::Input };

@@ -29,6 +29,14 @@ struct Running {
     alarm: Option<Instant>,
 }
 
+impl Running {
+    /// For a pause of unknown length, through which others would go without the memory.
+    fn give_up_claim(&mut self, outbox: &mut Outbox, cx: &Context) {
+        outbox.settle_reservation(cx);
+        (self.attempt.reply_limit, self.needs_claim) = (cx.room.reply, false);
+    }
+}
+
 #[derive(Default)]
 pub struct Transactions {
     /// One that could not run yet. Its frame stays first in the inbox.
@@ -83,10 +91,12 @@ impl Transactions {
                     (txn.is_slow, txn.needs_claim) = (true, true);
                 }
                 Step::Slow => txn.attempt.haste = Haste::Patient,
-                Step::Blocked => break Pause::Engine,
+                Step::Blocked => {
+                    txn.give_up_claim(outbox, cx);
+                    break Pause::Engine;
+                }
                 Step::Parked(sleep) => {
-                    outbox.settle_reservation(cx);
-                    (txn.attempt.reply_limit, txn.needs_claim) = (cx.room.reply, false);
+                    txn.give_up_claim(outbox, cx);
                     if txn.frame.is_none() {
                         txn.frame = Some(cx.shared.budget.park(frame.len())?);
                     }
