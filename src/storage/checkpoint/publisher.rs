@@ -121,7 +121,7 @@ impl Publisher {
 
     /// Writes the layer of `views` to pages that they hold in memory only. Returns whether there was room.
     pub fn spill(&mut self, views: &Anchored) -> Result<bool> {
-        let Some(pinned) = views.version() else { return Ok(true) };
+        let Some(pinned) = views.pin() else { return Ok(true) };
         let (base, orders) = (self.base.clone(), self.orders.clone());
         let mut next = self.next_version(&base, &orders, self.version.superblock.clone(), views.pages);
         let spill = match views.spill(&mut next) {
@@ -134,7 +134,7 @@ impl Publisher {
         // Readers may fetch the pages only once the writer has written them.
         orders.sync()?;
         let pages = next.allocator.used().without(&self.version.bitmap.used);
-        let version = Arc::new(pinned.with_pages(pages, next.superblock.file_pages));
+        let version = Arc::new(pinned.version().with_pages(pages, next.superblock.file_pages));
         if !planted!(SpillNotHeld) {
             self.replaced.push(Arc::downgrade(&version));
         }

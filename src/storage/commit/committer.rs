@@ -151,7 +151,7 @@ impl Committer {
         let footprint = Some(&state.load.footprint).filter(|footprint| !footprint.is_empty());
         let mut spill = footprint.map(|footprint| footprint.spill_size(self.base.pager.page_size()));
         // It shares its allowance with the earlier spills.
-        spill.iter_mut().for_each(|spill| spill.memory += spills);
+        spill.iter_mut().for_each(|spill| spill.memory += self.contents.range_bytes() + spills);
         state.floating.open(&self.contents, spill, opened, device.failure().is_some())
     }
 
@@ -181,8 +181,7 @@ impl Committer {
         state.budget.set_floating(spill.map(|spill| spill.unwrap_or_default().pages));
         let mut verdict = state.load.admit(cost, &state.group, &state.budget, superblock, &self.base.options);
         if let Some(spill) = spill.flatten()
-            && (spill.memory + self.contents.range_bytes()) as u64
-                > self.base.options.memory_limit / MEMORY_PARTS_FOR_SPILLS
+            && spill.memory as u64 > self.base.options.memory_limit / MEMORY_PARTS_FOR_SPILLS
         {
             verdict.shortage = Some(Shortage::RingOrMemory);
         }

@@ -93,7 +93,7 @@ impl Floating {
             let layer = frozen.filter(|_| spill.is_some());
             let changes = layer.cloned().map_or(Kept::Nothing, Kept::InMemory);
             let anchor =
-                Anchor::new(Ground { version: version.clone(), changes, _pin: Some(pins.pin(version, 0)) });
+                Anchor::new(Ground { version: version.clone(), changes, pin: Some(pins.pin(version, 0)) });
             for moment in &moments {
                 moment.anchor.get_or_init(|| anchor.clone());
             }
@@ -112,9 +112,10 @@ impl Floating {
 }
 
 impl Anchored {
-    /// The version that they pin, unless they have all been closed.
-    pub fn version(&self) -> Option<Arc<Version>> {
-        self.anchor.upgrade().map(|anchor| anchor.ground().version)
+    /// Their pin, unless they have all been closed. Whoever held their version without it would be taken for a
+    /// passing reader, and waited for.
+    pub fn pin(&self) -> Option<Pin> {
+        self.anchor.upgrade()?.ground().pin
     }
 
     /// Writes what those that are still open see of the layer.
@@ -131,7 +132,7 @@ impl Anchored {
     pub fn move_to(&self, spill: Spill, version: Arc<Version>, pin: Pin) {
         rare!(ViewSpilled);
         if let Some(anchor) = self.anchor.upgrade() {
-            anchor.move_to(Ground { version, changes: Kept::OnDisk(Arc::new(spill)), _pin: Some(pin) });
+            anchor.move_to(Ground { version, changes: Kept::OnDisk(Arc::new(spill)), pin: Some(pin) });
         }
     }
 }

@@ -20,7 +20,7 @@ struct Block {
     extents: Box<[u8]>,
 }
 
-/// The most that a spill takes, apart from its deleted ranges.
+/// The most that a spill takes.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SpillSize {
     pub pages: u64,
@@ -28,7 +28,8 @@ pub struct SpillSize {
 }
 
 impl SpillSize {
-    /// `cell_bytes` counts a large value as its list of extents, and `extent_pages` are what those lists lead to.
+    /// Apart from its deleted ranges. `cell_bytes` counts a large value as its list of extents, and `extent_pages` are
+    /// what those lists lead to.
     pub fn of(cell_bytes: u64, extent_pages: u64, longest_key: usize, page_size: usize) -> Self {
         // A cell fits in a page, so a block is closed with less than a page to spare.
         let blocks = cell_bytes.div_ceil((block_bytes(page_size) - page_size) as u64);
@@ -47,7 +48,8 @@ impl Spill {
     /// Writes the changes to users' keys that one of `views` sees. Those are revisions, in ascending order.
     pub fn write(pages: &mut impl Pages, layer: &Layer, views: &[Revision]) -> Result<Self> {
         let (page_size, inline_threshold) = (pages.header().page_size, pages.header().inline_threshold);
-        let mut spill = Self { blocks: Vec::new(), deleted: layer.deleted().clone() };
+        let deleted = views.last().map(|&newest| layer.deleted().seen_by(newest)).unwrap_or_default();
+        let mut spill = Self { blocks: Vec::new(), deleted };
         let mut block = ChangeList::default();
         for cell in layer.seen_by(views).filter(|cell| !Span::is_system(cell.key())) {
             let entry = cell.entry();

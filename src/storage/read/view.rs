@@ -44,7 +44,7 @@ pub(super) struct Ground {
     pub version: Arc<Version>,
     pub changes: Kept,
     /// Dropped last, so the store never takes a view that is gone for a passing reader.
-    pub _pin: Option<Pin>,
+    pub pin: Option<Pin>,
 }
 
 #[derive(Clone)]
@@ -75,12 +75,12 @@ impl View {
 
     /// Without a pin it is for one transaction.
     pub fn of_snapshot(version: Arc<Version>, name: &str, pin: Option<(Pin, Opened)>) -> Result<Self> {
-        let (record, (_pin, _opened)) = (*version.snapshot(name)?, pin.unzip());
+        let (record, (pin, _opened)) = (*version.snapshot(name)?, pin.unzip());
         let moment = Moment {
             revision: record.revision,
             floor: record.revision_floor,
             snapshot: Some(record.data),
-            anchor: Anchor::new(Ground { version, changes: Kept::Nothing, _pin }).into(),
+            anchor: Anchor::new(Ground { version, changes: Kept::Nothing, pin }).into(),
             keys: record.data.keys().into(),
         };
         Ok(Self { moment: Arc::new(moment), is_of_stopped_store: false, _opened })
@@ -141,7 +141,7 @@ impl View {
             }
             if window.add(&stack.active) {
                 let changes = stack.frozen.clone().map_or(Kept::Nothing, Kept::InMemory);
-                break Ground { version: stack.version.clone(), changes, _pin: None };
+                break Ground { version: stack.version.clone(), changes, pin: None };
             }
             drop(stack);
             Window::spend_round()?;

@@ -20,6 +20,7 @@ pub struct Window {
     most: usize,
     /// Later changes are passed over.
     pub as_of: Revision,
+    passed_over: usize,
     cells: ChangeList,
     deleted: Vec<(Vec<u8>, Vec<u8>, Revision)>,
 }
@@ -33,6 +34,7 @@ impl Window {
             reverse,
             most,
             as_of: Revision(u64::MAX),
+            passed_over: 0,
             cells: ChangeList::default(),
             deleted: Vec::new(),
         }
@@ -43,9 +45,9 @@ impl Window {
         Span { start: &self.start, end: &self.end }
     }
 
-    /// The changes copied, whether or not they stand.
+    /// The changes that it has looked at, whether or not they stand.
     pub fn len(&self) -> usize {
-        self.cells.iter().count() + self.deleted.len()
+        self.cells.iter().count() + self.deleted.len() + self.passed_over
     }
 
     /// Adds a layer, unless its order still has to catch up: then this must be called again.
@@ -88,8 +90,9 @@ impl Window {
                 self.stop_before(Span { start: cell.key(), end: &successor(cell.key()) });
                 break;
             }
-            if let Some(cell) = layer.cell_as_of(slot, self.as_of) {
-                self.cells.push(&cell.entry());
+            match layer.cell_as_of(slot, self.as_of) {
+                Some(cell) => _ = self.cells.push(&cell.entry()),
+                None => self.passed_over += 1,
             }
             let _ = if reverse { runs[run].split_off_last() } else { runs[run].split_off_first() };
         }
@@ -110,6 +113,8 @@ impl Window {
             }
             if cell.entry().revision <= self.as_of {
                 self.cells.push(&cell.entry());
+            } else {
+                self.passed_over += 1;
             }
             true
         })?;
@@ -126,6 +131,7 @@ impl Window {
             if revision <= self.as_of {
                 self.deleted.push(owned((range, revision)));
             } else {
+                self.passed_over += 1;
                 self.deleted.extend(deleted.beneath(range.within(span), self.as_of).map(owned));
             }
         }

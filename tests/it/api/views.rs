@@ -99,3 +99,25 @@ fn forgotten_views_leave_the_memory_to_writers() {
     views.drain(..).for_each(|(view, rows)| assert_holds(&view, &rows));
     assert!(store.info().unwrap().free_bytes > before + MEMORY);
 }
+
+#[test]
+fn a_forgotten_view_keeps_no_later_ranges_at_the_cost_of_other_views() {
+    let store = TempStore::with(|options| options.memory_limit = 8 << 20);
+    store.set("seen", 1).unwrap();
+    let forgotten = store.snapshot().unwrap();
+    // More than all spills may keep in memory.
+    for round in 0..300 {
+        let keys = round * 10..round * 10 + 10;
+        store.run(&for_each(keys.clone(), |txn, key| txn.set(format!("{key:05}/"), 1))).unwrap();
+        store.run(&for_each(keys, |txn, key| txn.del_range(KeyRange::prefix(format!("{key:05}"))))).unwrap();
+    }
+    store.checkpoint().unwrap();
+    let before = store.info().unwrap().checkpoints;
+    for round in 0..20 {
+        store.set("seen", round).unwrap();
+        let _short = store.snapshot().unwrap();
+        store.set("unseen", round).unwrap();
+    }
+    assert!(store.info().unwrap().checkpoints - before < 5);
+    assert_holds(&forgotten, &Rows::from([("seen".to_owned(), Value::from(1))]));
+}
