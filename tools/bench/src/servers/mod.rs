@@ -122,3 +122,11 @@ impl<S: Server + ?Sized> Driven<S> {
         Ok(Turn { checkpoints: self.settle()?, ..turn })
     }
 }
+
+impl Driven<dyn OnDisk> {
+    /// As its server's. The new process counts its checkpoints from zero.
+    pub fn start_afresh(&mut self) -> Result<u32> {
+        self.checkpoints = CheckpointCount::default();
+        self.server.start_afresh()
+    }
+}

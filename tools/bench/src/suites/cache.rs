@@ -78,7 +78,7 @@ fn beyond_the_cache(bench: &Bench) -> Result<()> {
         }
     };
     for (side, store) in stores.iter_mut().enumerate() {
-        let process = store.server.start_afresh()?;
+        let process = store.start_afresh()?;
         cgroups.iter().try_for_each(|cgroups| cgroups[side].admit(process))?;
         evict(store.server.folder())?;
         // This fills its own cache.
