@@ -11,6 +11,8 @@ use crate::storage::space::{Budget, Footprint};
 
 /// At least what a layer adds to a cell.
 const MEMORY_PER_CHANGE: usize = 48;
+/// However far pacing lags behind, a layer outgrows its allowance by only one part in this many.
+const MOST_LAG_PARTS: usize = 16;
 
 pub struct Cost {
     log_bytes: usize,
@@ -49,6 +51,9 @@ pub struct Load {
     /// Of the active layer.
     pub footprint: Footprint,
     pub memory: usize,
+    /// Follows `memory`, which rises by whole blocks, at the rate of the commits. Writers who were paced by the blocks
+    /// would stop for as long as a checkpoint takes to earn one.
+    paced_memory: usize,
     pub frozen: Option<Frozen>,
 }
 
@@ -84,6 +89,18 @@ pub struct Verdict {
 }
 
 impl Load {
+    /// `memory` is what the empty active layer takes.
+    pub fn new(memory: usize, frozen: Option<Frozen>) -> Self {
+        Self { footprint: Footprint::default(), memory, paced_memory: memory, frozen }
+    }
+
+    /// Counts a commit, with which the active layer takes `memory`.
+    #[inline]
+    pub fn add(&mut self, cost: &Cost, memory: usize) {
+        self.footprint = self.footprint.plus(&cost.footprint);
+        (self.memory, self.paced_memory) = (memory, memory.min(self.paced_memory + cost.memory));
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.footprint.is_empty() && self.frozen.is_none()
@@ -111,7 +128,9 @@ impl Load {
         // A layer that outgrew its half during one checkpoint would leave writers nothing during the next.
         let (memory, limit) = (self.memory + cost.memory, options.max_pending_bytes());
         let memory_left = limit.saturating_sub(frozen.map_or(0, |frozen| frozen.memory.max(limit / 2)));
-        let memory_allowed = memory_left * share as usize / 1000;
+        let paced = if frozen.is_some() { self.paced_memory + cost.memory } else { memory };
+        let lacks_memory = paced > memory_left * share as usize / 1000
+            || memory > memory_left + memory_left / MOST_LAG_PARTS;
 
         let footprint = self.footprint.plus(&cost.footprint);
         let (need, spare) = (budget.need(&footprint), budget.spare());
@@ -122,7 +141,7 @@ impl Load {
             && !budget.is_pinned()
             && !budget.has_backlog()
             && need.for_metadata == 0;
-        let shortage = if ring > ring_allowed || memory > memory_allowed && !self.is_empty() {
+        let shortage = if ring > ring_allowed || lacks_memory && !self.is_empty() {
             Some(Shortage::RingOrMemory)
         } else {
             (!takes_no_space && !fits).then_some(Shortage::Space)

@@ -75,7 +75,7 @@ impl Committer {
             budget: Budget::measure(&version, &[]),
             version,
             sealed: None,
-            load: Load { footprint: Footprint::default(), memory: 0, frozen: None },
+            load: Load::new(0, None),
             gate: Gate::Open,
             backpressure: Backpressure::new(upkeep.clone()),
             is_recovering: true,
@@ -132,10 +132,9 @@ impl Committer {
 
         let own = &mut *state;
         let (revision, cells) = own.group.push(entries);
-        own.load.memory =
-            self.contents.apply(cells, revision, own.floating.newest().map(|view| view.revision));
-        own.last_commit = revision;
-        (own.load.footprint, own.commits) = (own.load.footprint.plus(&cost.footprint), own.commits + 1);
+        let memory = self.contents.apply(cells, revision, own.floating.newest().map(|view| view.revision));
+        own.load.add(&cost, memory);
+        (own.last_commit, own.commits) = (revision, own.commits + 1);
         self.recharge(own);
         if durability == model::Durability::Buffered && own.group.note_buffered() {
             drop(state);
@@ -330,7 +329,7 @@ impl Committer {
             is_short_of_space: !state.budget.covers(&footprint.plus(&footprint)),
             half_of_space: before.spare().saturating_sub(before.owed()) / 2,
         };
-        state.load = Load { footprint: Footprint::default(), memory, frozen: Some(frozen) };
+        state.load = Load::new(memory, Some(frozen));
         self.recharge(state);
         self.base.pager.memory().charge(layer.bytes());
         self.announce_room(guard);
