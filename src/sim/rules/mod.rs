@@ -1,5 +1,6 @@
 //! The rules about the file and about time, each shown by one small story on the simulated disk.
 
+mod haste;
 mod leases;
 mod log;
 mod packing;
