@@ -1,11 +1,14 @@
 //! A map from ranges of keys, which may overlap, that finds those which a change touches. A search costs
-//! the logarithm of the map's size for each range that it finds, and once more.
+//! the logarithm of the map's size for each range that it finds, and once more. Most keys that no range holds
+//! cost only a hash.
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::ops::Bound;
 use std::sync::Arc;
+
+use foldhash::HashMap;
 
 use crate::model::KeyRange;
 
@@ -15,6 +18,50 @@ pub struct RangeIndex<V> {
     /// The others, as an interval tree that random priorities keep balanced (a treap).
     ranges: Tree<V>,
     priorities: foldhash::quality::RandomState,
+    stems: Stems,
+}
+
+/// Every key of a range begins with what its two bounds have in common: its stem. So a key that begins with
+/// no stem is in no range.
+#[derive(Default)]
+struct Stems {
+    /// The number of ranges by the hash of their stem, for each length in use.
+    by_length: BTreeMap<usize, HashMap<u64, usize>>,
+    hasher: foldhash::fast::RandomState,
+}
+
+impl Stems {
+    /// Stems are cut to a few lengths, since a key is hashed once for each.
+    const STEP: usize = 4;
+    const LONGEST: usize = 64;
+
+    fn length_and_hash(&self, range: &KeyRange) -> (usize, u64) {
+        let common = range.start().iter().zip(range.end()).take_while(|(start, end)| start == end).count();
+        let length = common.min(Self::LONGEST) / Self::STEP * Self::STEP;
+        (length, self.hasher.hash_one(&range.start()[..length]))
+    }
+
+    fn add(&mut self, range: &KeyRange) {
+        let (length, hash) = self.length_and_hash(range);
+        *self.by_length.entry(length).or_default().entry(hash).or_default() += 1;
+    }
+
+    fn remove(&mut self, range: &KeyRange) {
+        let (length, hash) = self.length_and_hash(range);
+        let counts = self.by_length.get_mut(&length).expect("it was added");
+        match counts.get_mut(&hash) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(counts.remove(&hash)),
+        }
+        if counts.is_empty() {
+            self.by_length.remove(&length);
+        }
+    }
+
+    fn may_hold(&self, key: &[u8]) -> bool {
+        (self.by_length.range(..=key.len()))
+            .any(|(length, counts)| counts.contains_key(&self.hasher.hash_one(&key[..*length])))
+    }
 }
 
 type Tree<V> = Option<Box<Node<V>>>;
@@ -47,7 +94,7 @@ impl End {
 
 impl<V> Default for RangeIndex<V> {
     fn default() -> Self {
-        Self { keys: BTreeMap::new(), ranges: None, priorities: Default::default() }
+        Self { keys: BTreeMap::new(), ranges: None, priorities: Default::default(), stems: Stems::default() }
     }
 }
 
@@ -55,9 +102,13 @@ impl<V> RangeIndex<V> {
     /// The value of exactly this range, which `make` gives if it has none.
     pub fn get_or_insert_with(&mut self, range: &KeyRange, make: impl FnOnce() -> V) -> &mut V {
         if let Some(key) = sole_key(range) {
-            return self.keys.entry(key.to_vec()).or_insert_with(make);
+            return self.keys.entry(key.to_vec()).or_insert_with(|| {
+                self.stems.add(range);
+                make()
+            });
         }
         if find(&mut self.ranges, range).is_none() {
+            self.stems.add(range);
             let end = if range.end().is_empty() { End::Open } else { End::Before(range.end().into()) };
             let node = Node {
                 start: range.start().into(),
@@ -83,18 +134,22 @@ impl<V> RangeIndex<V> {
     }
 
     pub fn remove(&mut self, range: &KeyRange) -> Option<V> {
-        if let Some(key) = sole_key(range) {
-            return self.keys.remove(key);
-        }
-        let (below, found, above) = split(self.ranges.take(), range);
-        self.ranges = join(below, above);
-        found
+        let found = if let Some(key) = sole_key(range) {
+            self.keys.remove(key)
+        } else {
+            let (below, found, above) = split(self.ranges.take(), range);
+            self.ranges = join(below, above);
+            found
+        };
+        found.inspect(|_| self.stems.remove(range))
     }
 
     /// Visits the value of each range that holds `key`.
     pub fn containing(&self, key: &[u8], mut visit: impl FnMut(&V)) {
-        self.keys.get(key).into_iter().for_each(&mut visit);
-        search(&self.ranges, key, &|start| start <= key, &mut visit);
+        if self.stems.may_hold(key) {
+            self.keys.get(key).into_iter().for_each(&mut visit);
+            search(&self.ranges, key, &|start| start <= key, &mut visit);
+        }
     }
 
     /// Visits the value of each range that has a key in common with `start..end`. An empty bound is open.
@@ -210,4 +265,32 @@ fn it_finds_what_a_list_of_the_ranges_would() {
         assert_eq!(containing, listed(&|range| range.contains(&key)));
         assert_eq!(overlapping, listed(&|range| !range.intersection(&sought).is_empty()));
     }
+}
+
+#[test]
+fn a_few_narrow_ranges_are_found_whatever_their_stems() {
+    let mut rng = fastrand::Rng::with_seed(2);
+    let extended = |rng: &mut fastrand::Rng, stem: &[u8]| -> Vec<u8> {
+        stem.iter().copied().chain((0..rng.u8(..3)).map(|_| rng.u8(..2))).collect()
+    };
+    let (mut index, mut list) = (RangeIndex::default(), Vec::<KeyRange>::new());
+    for _ in 0..4000 {
+        let stem = vec![rng.u8(..2); rng.usize(..80)];
+        let start = extended(&mut rng, &stem);
+        let end = if rng.bool() { [&start[..], &[0]].concat() } else { extended(&mut rng, &stem) };
+        let range = KeyRange::new(start, end);
+        index.get_or_insert_with(&range, || ());
+        if !list.contains(&range) {
+            list.push(range);
+        }
+        if list.len() > 4 {
+            assert!(index.remove(&list.swap_remove(rng.usize(..list.len()))).is_some());
+        }
+        let near = list[rng.usize(..list.len())].start();
+        let (key, mut found) = (extended(&mut rng, near), 0);
+        index.containing(&key, |()| found += 1);
+        assert_eq!(found, list.iter().filter(|range| range.contains(&key)).count());
+    }
+    list.iter().for_each(|range| assert!(index.remove(range).is_some()));
+    assert!(index.stems.by_length.is_empty());
 }
