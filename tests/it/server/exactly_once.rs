@@ -5,10 +5,9 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use jube::{Client, ErrorKind, KeyRange, Txn, Value};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 
-use crate::support::server::{PATIENCE, Server, eventually};
+use crate::support::server::{PATIENCE, Server, eventually, signal_child};
 
 const JOBS_PER_ROUND: i64 = 25;
 const ROUNDS: i64 = 24;
@@ -28,7 +27,7 @@ impl Worker {
     }
 
     fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
+        signal_child(self.0.id(), signal);
     }
 }
 

@@ -8,6 +8,7 @@ use std::{env, thread};
 
 use jube::{Client, ClientOptions, Store};
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
@@ -24,6 +25,15 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
             None => assert!(start.elapsed() < PATIENCE, "waited in vain for {what}"),
         }
         thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// After SIGSTOP it waits until every thread has stopped, which on a busy machine is well after `kill` returns.
+pub fn signal_child(pid: u32, signal: Signal) {
+    let pid = Pid::from_raw(pid as i32);
+    kill(pid, signal).unwrap();
+    if signal == Signal::SIGSTOP {
+        waitid(Id::Pid(pid), WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT).unwrap();
     }
 }
 
@@ -146,7 +156,7 @@ impl Server {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
+        signal_child(self.pid(), signal);
     }
 
     /// The memory that it has taken, in bytes, without the file's map.
