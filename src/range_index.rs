@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use crate::model::KeyRange;
+use crate::model::{KeyRange, common_prefix};
 
 pub struct RangeIndex<V> {
     /// The ranges that hold one key alone.
@@ -36,8 +36,7 @@ impl Stems {
     const LONGEST: usize = 64;
 
     fn length_and_hash(&self, range: &KeyRange) -> (usize, u64) {
-        let common = range.start().iter().zip(range.end()).take_while(|(start, end)| start == end).count();
-        let length = common.min(Self::LONGEST) / Self::STEP * Self::STEP;
+        let length = common_prefix(range.start(), range.end()).min(Self::LONGEST) / Self::STEP * Self::STEP;
         (length, self.hasher.hash_one(&range.start()[..length]))
     }
 

@@ -25,6 +25,11 @@ pub fn successor(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
 }
 
+/// The number of bytes that both begin with.
+pub fn common_prefix(left: &[u8], right: &[u8]) -> usize {
+    left.iter().zip(right).take_while(|(left, right)| left == right).count()
+}
+
 /// Shows a user's bytes in a message: quoted, escaped, and cut short at 80 bytes or at the precision given.
 pub struct Quoted<'a>(pub &'a [u8]);
 

@@ -20,7 +20,7 @@ pub use admin::{Fault, Feature, FeatureNeed, Info, Manifest, Region, RegionUse, 
 pub(crate) use check::{check_layout, check_options};
 pub use error::{Error, ErrorKind, Result};
 pub use key::KeyRange;
-pub(crate) use key::{Quoted, SYSTEM_PREFIX, check_key, successor, text_of};
+pub(crate) use key::{Quoted, SYSTEM_PREFIX, check_key, common_prefix, successor, text_of};
 pub use options::{Layout, Options, ReadMode, Shares};
 pub use queue::JobCounts;
 pub(crate) use queue::{JobRef, JobState, JobView, LockOp, QueueOp, Settlement};

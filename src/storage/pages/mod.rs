@@ -21,6 +21,6 @@ pub use cache::Loan;
 pub use haste::Haste;
 pub use large_value::{ExtentList, value_of};
 pub use memory::{CacheKey, Memory};
-pub use node::{Node, SLOT_BYTES, common_prefix};
+pub use node::{Node, SLOT_BYTES};
 pub use pager::{Fetch, Pager};
 pub use read_ahead::ReadAhead;

@@ -12,8 +12,8 @@ use std::sync::Arc;
 use super::page::{self, FIELDS_AT, HEADER_BYTES, PageType};
 use crate::format::bytes::{Put, Reader};
 use crate::format::{Header, Reference};
-use crate::model::Result;
 use crate::model::limits::MAX_KEY_BYTES;
+use crate::model::{Result, common_prefix};
 use crate::storage::record::{Cell, Kind, MAX_LIST_BYTES, Span, prefetch};
 
 const LEVEL_AT: usize = FIELDS_AT;
@@ -181,10 +181,6 @@ impl<B: Deref<Target = [u8]>> Node<B> {
         }
         Err(low)
     }
-}
-
-pub fn common_prefix(left: &[u8], right: &[u8]) -> usize {
-    left.iter().zip(right).take_while(|(left, right)| left == right).count()
 }
 
 #[inline]

@@ -3,9 +3,9 @@
 //! nodes says where each ends, and then no cell crosses a border unless two whole nodes fit in one page.
 
 use crate::format::{Generation, Header, PageId, PageRange, Reference, Root};
-use crate::model::Result;
+use crate::model::{Result, common_prefix};
 use crate::storage::pages::page::HEADER_BYTES;
-use crate::storage::pages::{CacheKey, Node, SLOT_BYTES, common_prefix};
+use crate::storage::pages::{CacheKey, Node, SLOT_BYTES};
 use crate::storage::record::{Cell, Entry, Extent, write_extents};
 
 /// A run of rewritten leaves ends in a part-filled one. Where leaves are packed, a run that has come to
