@@ -2,10 +2,10 @@
 
 use std::io::{Read, Write};
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 
 use crate::support::jubectl::{Jubectl, Ran};
+use crate::support::server::signal_child;
 
 fn filled() -> Jubectl {
     let ctl = Jubectl::on_file();
@@ -46,7 +46,7 @@ fn a_cut_damaged_or_interrupted_restore_leaves_no_file() {
     let mut input = restore.stdin.take().unwrap();
     // More than a pipe holds, so the restore is under way.
     input.write_all(&backup[..400_000]).unwrap();
-    kill(Pid::from_raw(restore.id() as i32), Signal::SIGINT).unwrap();
+    signal_child(restore.id(), Signal::SIGINT);
     assert_ne!(Ran::after(restore).code, Some(0));
     assert_eq!(copy.files(), [""; 0]);
 }

@@ -3,11 +3,10 @@
 use std::fmt::Write as _;
 use std::io::Write;
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 
 use crate::support::jubectl::{Jubectl, Ran};
-use crate::support::server::{Server, eventually};
+use crate::support::server::{Server, eventually, signal_child};
 
 const TABLE: &str = "key,value\nzip,00123\nZoë,\"a, \"\"b\"\"\"\n";
 const IMPORTED: &str = "Zoë\ta, \"b\"\nzip\t00123\n";
@@ -147,7 +146,7 @@ fn ctrl_c_stops_between_batches_and_says_where() {
     let mut input = import.stdin.take().unwrap();
     input.write_all(many_rows(9000, 8).as_bytes()).unwrap();
     eventually("the first batch", || client.get("k000000").unwrap());
-    kill(Pid::from_raw(import.id() as i32), Signal::SIGINT).unwrap();
+    signal_child(import.id(), Signal::SIGINT);
     Ran::after(import).says(130, "8,192 keys");
     assert_eq!(client.scan(..).keys().count(), 8192);
 }

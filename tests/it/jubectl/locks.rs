@@ -3,11 +3,10 @@
 use std::fs;
 use std::process::Child;
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 
 use crate::support::jubectl::{Jubectl, Ran, words};
-use crate::support::server::{Server, eventually};
+use crate::support::server::{Server, eventually, signal_child};
 
 fn under_lock(jubectl: &Jubectl, options: &str, script: &str) -> Child {
     let args = [&["lock", "cron"], &words(options)[..], &["--", "sh", "-c", script]].concat();
@@ -44,7 +43,7 @@ fn a_signal_is_passed_on_and_the_lock_is_released() {
     let run = under_lock(&jubectl, "--ttl 1h", "echo $$ > pid; exec sleep 600");
     started(&jubectl);
     jubectl.run("lock cron --wait 10ms -- /bin/true").says(1, "is held");
-    kill(Pid::from_raw(run.id() as i32), Signal::SIGTERM).unwrap();
+    signal_child(run.id(), Signal::SIGTERM);
     assert_eq!(Ran::after(run).code, Some(128 + 15));
     jubectl.run("lock cron --wait 0 -- /bin/true").text();
 }

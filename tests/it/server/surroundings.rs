@@ -5,12 +5,11 @@ use std::net::{TcpListener, TcpStream};
 use std::process::{Command, Stdio};
 
 use jube::{Client, Txn};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 
 use super::operations::http;
 use crate::support::raw::Raw;
-use crate::support::server::{Server, eventually};
+use crate::support::server::{Server, eventually, signal_child};
 
 /// The command that starts the server, under a limit as `prlimit` takes it.
 fn limited(server: &Server, limit: &str) -> Command {
@@ -90,7 +89,7 @@ fn a_log_that_nobody_reads_drops_lines_counts_them_and_holds_nothing_up() {
     overflow(dropped());
     let client = Client::connect(&address).unwrap();
     client.grow(32 << 20).and_then(|()| client.set("k", 1)).unwrap();
-    kill(Pid::from_raw(process.id() as i32), Signal::SIGTERM).unwrap();
+    signal_child(process.id(), Signal::SIGTERM);
     assert!(process.wait().unwrap().success());
 }
 
