@@ -72,9 +72,10 @@ pub use db::{
 #[doc(hidden)]
 pub use disk::explain_bus_errors;
 pub use model::{
-    AsValue, Change, Commit, Durability, Error, ErrorKind, Fault, Feature, FeatureNeed, Info, JobCounts,
-    KeyRange, Layout, Manifest, Options, ReadMode, Record, RecordRef, Region, RegionUse, Reply, Result,
-    Revision, Row, Shares, SnapshotInfo, Validation, Value, ValueRef, ValueType, WatchEvent,
+    AsValue, Change, ClusterMember, ClusterStatus, Commit, Durability, Error, ErrorKind, Fault, Feature,
+    FeatureNeed, Info, JobCounts, KeyRange, Layout, Manifest, MemberRole, Options, ReadMode, Record,
+    RecordRef, Region, RegionUse, Reply, Result, Revision, Row, Shares, SnapshotInfo, Validation, Value,
+    ValueRef, ValueType, WatchEvent,
 };
 pub use store::Store;
 

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::Revision;
+use super::{ClusterRequest, ClusterStatus, Revision};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum AdminRequest {
@@ -15,6 +15,7 @@ pub enum AdminRequest {
     ListSnapshots,
     DropSnapshot(String),
     Rollback(String),
+    Cluster(ClusterRequest),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -25,6 +26,7 @@ pub enum AdminReply {
     Snapshots(Vec<SnapshotInfo>),
     /// The revision of the checkpoint that carried the request out.
     Done(Revision),
+    Cluster(ClusterStatus),
 }
 
 /// A store's present state. Counts run from when it was opened.

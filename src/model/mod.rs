@@ -3,6 +3,7 @@
 
 mod admin;
 mod check;
+mod cluster;
 mod error;
 mod key;
 pub(crate) mod limits;
@@ -18,6 +19,8 @@ mod watch;
 pub(crate) use admin::{AdminReply, AdminRequest};
 pub use admin::{Fault, Feature, FeatureNeed, Info, Manifest, Region, RegionUse, SnapshotInfo, Validation};
 pub(crate) use check::{check_layout, check_options};
+pub(crate) use cluster::ClusterRequest;
+pub use cluster::{ClusterMember, ClusterStatus, MemberRole};
 pub use error::{Error, ErrorKind, Result};
 pub use key::KeyRange;
 pub(crate) use key::{Quoted, SYSTEM_PREFIX, check_key, common_prefix, successor, text_of};

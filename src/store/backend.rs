@@ -8,7 +8,8 @@ use super::threads::Running;
 use crate::admin::validate_running;
 use crate::db::{Backend, ViewBackend, WatchBackend};
 use crate::model::{
-    AdminReply, AdminRequest, KeyRange, Record, Reply, Request, Result, Revision, WatchEvent,
+    AdminReply, AdminRequest, Error, ErrorKind, KeyRange, Record, Reply, Request, Result, Revision,
+    WatchEvent,
 };
 use crate::storage::{Signal, Storage};
 use crate::txn::{Engine, Feed, Fetched, StopOnPanic, View};
@@ -60,6 +61,10 @@ impl Backend for Local {
             AdminRequest::ListSnapshots => AdminReply::Snapshots(storage.list_snapshots()?),
             AdminRequest::DropSnapshot(name) => storage.drop_snapshot(&name).map(done)?,
             AdminRequest::Rollback(name) => AdminReply::Done(storage.rollback(&name)?),
+            AdminRequest::Cluster(_) => {
+                let message = "only a server can be in a cluster; serve the file with jubed";
+                return Err(Error::new(ErrorKind::Unsupported, message));
+            }
         })
     }
 

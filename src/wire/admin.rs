@@ -5,8 +5,8 @@ use flatbuffers::{ForwardsUOffset, Vector, WIPOffset};
 use super::fb;
 use super::frame::{Body, Builder, member};
 use crate::model::{
-    AdminReply, AdminRequest, Fault, Feature, FeatureNeed, Info, Manifest, Region, RegionUse, Revision,
-    SnapshotInfo, Validation,
+    AdminReply, AdminRequest, ClusterMember, ClusterRequest, ClusterStatus, Fault, Feature, FeatureNeed,
+    Info, Manifest, MemberRole, Region, RegionUse, Revision, SnapshotInfo, Validation,
 };
 
 pub fn build_request(builder: &mut Builder, request: &AdminRequest) -> Body {
@@ -29,6 +29,18 @@ pub fn build_request(builder: &mut Builder, request: &AdminRequest) -> Body {
         AdminRequest::Rollback(name) => {
             member!(builder, Body::RollbackRequest, RollbackRequestArgs { name: name.build(builder) })
         }
+        AdminRequest::Cluster(ClusterRequest::Status) => {
+            member!(builder, Body::ClusterStatusRequest, ClusterStatusRequestArgs {})
+        }
+        AdminRequest::Cluster(ClusterRequest::Init) => {
+            member!(builder, Body::InitClusterRequest, InitClusterRequestArgs {})
+        }
+        AdminRequest::Cluster(ClusterRequest::Transfer(addr)) => {
+            member!(builder, Body::TransferLeadRequest, TransferLeadRequestArgs { addr: addr.build(builder) })
+        }
+        AdminRequest::Cluster(ClusterRequest::Remove(addr)) => {
+            member!(builder, Body::RemoveMemberRequest, RemoveMemberRequestArgs { addr: addr.build(builder) })
+        }
     }
 }
 
@@ -50,6 +62,14 @@ pub fn read_request(message: fb::Message<'_>) -> Option<AdminRequest> {
         fb::Body::RollbackRequest => {
             AdminRequest::Rollback(message.body_as_rollback_request()?.name().into())
         }
+        fb::Body::ClusterStatusRequest => AdminRequest::Cluster(ClusterRequest::Status),
+        fb::Body::InitClusterRequest => AdminRequest::Cluster(ClusterRequest::Init),
+        fb::Body::TransferLeadRequest => AdminRequest::Cluster(ClusterRequest::Transfer(
+            message.body_as_transfer_lead_request()?.addr().into(),
+        )),
+        fb::Body::RemoveMemberRequest => AdminRequest::Cluster(ClusterRequest::Remove(
+            message.body_as_remove_member_request()?.addr().into(),
+        )),
         _ => return None,
     })
 }
@@ -68,6 +88,9 @@ pub fn build_reply(builder: &mut Builder, reply: &AdminReply) -> Body {
         AdminReply::Done(revision) => {
             member!(builder, Body::DoneResponse, DoneResponseArgs { revision: revision.0 })
         }
+        AdminReply::Cluster(status) => {
+            (fb::Body::ClusterStatusResponse, status.build(builder).as_union_value())
+        }
     }
 }
 
@@ -85,7 +108,31 @@ pub fn read_reply(message: fb::Message<'_>) -> Option<AdminReply> {
             AdminReply::Snapshots(Vec::read(message.body_as_list_snapshots_response()?.snapshots()))
         }
         fb::Body::DoneResponse => AdminReply::Done(Revision(message.body_as_done_response()?.revision())),
+        fb::Body::ClusterStatusResponse => {
+            AdminReply::Cluster(ClusterStatus::read(message.body_as_cluster_status_response()?))
+        }
         _ => return None,
+    })
+}
+
+pub fn build_role(role: Option<MemberRole>) -> fb::MemberRole {
+    match role {
+        None => fb::MemberRole::None,
+        Some(MemberRole::Leader) => fb::MemberRole::Leader,
+        Some(MemberRole::Follower) => fb::MemberRole::Follower,
+        Some(MemberRole::Learner) => fb::MemberRole::Learner,
+        Some(MemberRole::Unreachable) => fb::MemberRole::Unreachable,
+    }
+}
+
+/// A role from a later release is taken for the one that promises least: a member with no vote.
+pub fn read_role(role: fb::MemberRole) -> Option<MemberRole> {
+    Some(match role {
+        fb::MemberRole::None => return None,
+        fb::MemberRole::Leader => MemberRole::Leader,
+        fb::MemberRole::Follower => MemberRole::Follower,
+        fb::MemberRole::Unreachable => MemberRole::Unreachable,
+        _ => MemberRole::Learner,
     })
 }
 
@@ -176,6 +223,10 @@ field!(FeatureNeed:
         _ => Self::Read,
     }
 );
+field!(MemberRole:
+    fb::MemberRole = |this, _| build_role(Some(*this)),
+    fb::MemberRole = |role| read_role(role).unwrap_or(Self::Unreachable)
+);
 
 table!(RegionUse: RegionUse, RegionUseArgs { name, bytes, used_bytes });
 table!(Info: InfoResponse, InfoResponseArgs {
@@ -196,3 +247,5 @@ table!(Manifest: ManifestResponse, ManifestResponseArgs {
 table!(Fault: Fault, FaultArgs { region, page, keys, problem });
 table!(Validation: ValidateResponse, ValidateResponseArgs { pages, keys, faults, unlisted_faults, notes });
 table!(SnapshotInfo: SnapshotInfo, SnapshotInfoArgs { name, revision, created_at_ms, keys, exclusive_bytes });
+table!(ClusterMember: ClusterMember, ClusterMemberArgs { addr, role, revision, lag, problem });
+table!(ClusterStatus: ClusterStatusResponse, ClusterStatusResponseArgs { leader, term, members });

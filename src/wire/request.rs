@@ -36,6 +36,8 @@ pub enum Command {
     CountView(u64),
     CloseView(u64),
     Watch { range: KeyRange, after: Option<Revision>, bookmark: Bookmark },
+    // Between members, which alone know what the bytes mean.
+    Peer(Vec<u8>),
 }
 
 impl Encoder {
@@ -71,7 +73,11 @@ impl Encoder {
     }
 
     pub fn command(&mut self, out: &mut Vec<u8>, id: u64, command: &Command) {
-        self.frame(out, id, 0, |builder| match command {
+        let size_bound = match command {
+            Command::Peer(message) => message.len() + 2 * TABLE_OVERHEAD,
+            _ => 0,
+        };
+        self.frame(out, id, size_bound, |builder| match command {
             Command::Hello { access_token } => {
                 let access_token = access_token.as_ref().map(|token| builder.create_string(token));
                 member!(builder, Body::HelloRequest, HelloRequestArgs { access_token })
@@ -97,6 +103,10 @@ impl Encoder {
                 let after = after.map(|revision| revision.0);
                 let bookmark = build_bookmark(builder, bookmark);
                 member!(builder, Body::WatchRequest, WatchRequestArgs { start, end, after, bookmark })
+            }
+            Command::Peer(message) => {
+                let message = Some(build_bytes(builder, message));
+                member!(builder, Body::PeerRequest, PeerRequestArgs { message })
             }
         });
     }
@@ -157,6 +167,8 @@ fn read_command(message: fb::Message<'_>) -> Result<Command> {
             after: watch.after().map(Revision),
             bookmark: bytes_of(watch.bookmark()).into(),
         })
+    } else if let Some(peer) = message.body_as_peer_request() {
+        Ok(Command::Peer(bytes_of(peer.message()).into()))
     } else if let Some(request) = admin::read_request(message) {
         Ok(Command::Admin(request))
     } else {

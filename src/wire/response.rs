@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use flatbuffers::VerifierOptions;
 
-use super::frame::{self, Encoder, bytes_of, member, unsupported};
+use super::frame::{self, Encoder, build_bytes, bytes_of, member, unsupported};
 use super::watch::Bookmark;
 use super::{admin, error, fb, quick, txn_response, watch};
-use crate::model::{AdminReply, Commit, Error, Reply, Result, Revision};
+use crate::model::{AdminReply, Commit, Error, MemberRole, Reply, Result, Revision};
 
 /// A reply as a client receives it.
 #[derive(Debug, PartialEq)]
@@ -37,6 +37,8 @@ pub enum Answer {
         bookmark: Bookmark,
     },
     WatchProgress(Revision, Bookmark),
+    /// Between members, which alone know what the bytes mean.
+    Peer(Vec<u8>),
 }
 
 /// What a server tells a new connection.
@@ -45,6 +47,9 @@ pub struct Welcome {
     pub wire_schema: u16,
     pub max_frame_size: u64,
     pub retry_window: Duration,
+    /// `None` outside a cluster.
+    pub role: Option<MemberRole>,
+    pub term: u64,
 }
 
 impl Encoder {
@@ -65,15 +70,17 @@ impl Encoder {
             Answer::WatchCommit { commit, .. } => {
                 commit.changes.iter().map(watch::change_bytes).sum::<usize>() + Reply::OVERHEAD
             }
+            Answer::Peer(message) => message.len() + Reply::OVERHEAD,
             _ => 0,
         };
         self.frame(out, id, size_bound, |builder| match *answer {
-            Answer::Hello(Welcome { wire_schema, max_frame_size, retry_window }) => {
+            Answer::Hello(Welcome { wire_schema, max_frame_size, retry_window, role, term }) => {
+                let role = admin::build_role(role);
                 let retry_window_ms = retry_window.as_millis().try_into().unwrap_or(u64::MAX);
                 member!(
                     builder,
                     Body::HelloResponse,
-                    HelloResponseArgs { wire_schema, max_frame_size, retry_window_ms }
+                    HelloResponseArgs { wire_schema, max_frame_size, retry_window_ms, role, term }
                 )
             }
             Answer::Admin(ref reply) => admin::build_reply(builder, reply),
@@ -95,6 +102,10 @@ impl Encoder {
             Answer::WatchProgress(Revision(revision), ref bookmark) => {
                 let bookmark = watch::build_bookmark(builder, bookmark);
                 member!(builder, Body::WatchProgress, WatchProgressArgs { revision, bookmark })
+            }
+            Answer::Peer(ref message) => {
+                let message = Some(build_bytes(builder, message));
+                member!(builder, Body::PeerResponse, PeerResponseArgs { message })
             }
         });
     }
@@ -138,7 +149,11 @@ fn read_answer(message: fb::Message<'_>) -> Result<Answer> {
             wire_schema: hello.wire_schema(),
             max_frame_size: hello.max_frame_size(),
             retry_window: Duration::from_millis(hello.retry_window_ms()),
+            role: admin::read_role(hello.role()),
+            term: hello.term(),
         })
+    } else if let Some(peer) = message.body_as_peer_response() {
+        Answer::Peer(bytes_of(peer.message()).into())
     } else {
         Answer::Admin(admin::read_reply(message).ok_or_else(|| unsupported("reply", message.body_type().0))?)
     })

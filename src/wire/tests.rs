@@ -124,6 +124,10 @@ fn commands_arrive_as_they_were_sent() {
         AdminRequest::ListSnapshots,
         AdminRequest::DropSnapshot("b".into()),
         AdminRequest::Rollback("c".into()),
+        AdminRequest::Cluster(ClusterRequest::Status),
+        AdminRequest::Cluster(ClusterRequest::Init),
+        AdminRequest::Cluster(ClusterRequest::Transfer("a:1".into())),
+        AdminRequest::Cluster(ClusterRequest::Remove("b:2".into())),
     ];
     let others = [
         Command::Hello { access_token: Some("secret".into()) },
@@ -133,6 +137,8 @@ fn commands_arrive_as_they_were_sent() {
         Command::CloseView(3),
         Command::Watch { range: KeyRange::prefix("p"), after: Some(Revision(0)), bookmark: vec![1, 2] },
         Command::Watch { range: KeyRange::all(), after: None, bookmark: Vec::new() },
+        Command::Peer(Vec::new()),
+        Command::Peer(vec![7; 1 << 20]),
     ];
     for sent in admin.map(Command::Admin).into_iter().chain(others) {
         let mut frame = Vec::new();
@@ -154,9 +160,26 @@ fn answers_and_errors_arrive_as_they_were_sent() {
     let info = Info { stopped: Some("why".into()), regions, cache_hit_rate: 0.5, ..Info::default() };
     let features = vec![Feature { name: "f".into(), need: FeatureNeed::Optional }];
     let faults = vec![Fault { page: Some(0), ..Fault::default() }, Fault::default()];
+    let welcome = Welcome {
+        wire_schema: 1,
+        max_frame_size: 2,
+        retry_window: Duration::from_secs(3),
+        role: None,
+        term: 0,
+    };
+    let roles = [MemberRole::Leader, MemberRole::Follower, MemberRole::Learner, MemberRole::Unreachable];
+    let members = roles.map(|role| {
+        let problem = (role == MemberRole::Learner).then(|| "copying".into());
+        ClusterMember { addr: "a:1".into(), role, revision: Revision(2), lag: 3, problem }
+    });
+    let status = ClusterStatus { leader: Some("a:1".into()), term: 4, members: members.into() };
     let (mut encoder, mut reply) = (Encoder::default(), Reply::default());
     for sent in [
-        Answer::Hello(Welcome { wire_schema: 1, max_frame_size: 2, retry_window: Duration::from_secs(3) }),
+        Answer::Hello(welcome),
+        Answer::Hello(Welcome { role: Some(MemberRole::Leader), term: 4, ..welcome }),
+        Answer::Admin(AdminReply::Cluster(status)),
+        Answer::Admin(AdminReply::Cluster(ClusterStatus::default())),
+        Answer::Peer(vec![1, 2, 3]),
         Answer::Admin(AdminReply::Info(Box::new(info))),
         Answer::Admin(AdminReply::Manifest(Box::new(Manifest { features, ..Manifest::default() }))),
         Answer::Admin(AdminReply::Validation(Validation {

@@ -145,6 +145,9 @@ impl Session {
                 self.watcher = Some(Box::new(watcher));
                 started
             }
+            (Command::Peer(_), Some(_)) => {
+                return Err(Error::new(ErrorKind::Unsupported, "this server is not a member of a cluster"));
+            }
         };
         outbox.push_answer(id, &answer, cx);
         Ok(())
@@ -158,6 +161,8 @@ impl Session {
                 wire_schema: WIRE_SCHEMA,
                 max_frame_size: cx.frame_limit as u64,
                 retry_window: cx.engine.options().retry_window,
+                role: None,
+                term: 0,
             }),
             (None, Some(_)) => {
                 Err(Error::new(ErrorKind::Unauthorized, "the server does not know this access token"))

@@ -6,7 +6,7 @@ use subtle::ConstantTimeEq;
 
 use super::document::{self, Document, Item};
 use crate::model::limits::MAX_TOKEN_BYTES;
-use crate::model::{AdminRequest, Error, ErrorKind, KeyRange, Quoted, Request, Result};
+use crate::model::{AdminRequest, ClusterRequest, Error, ErrorKind, KeyRange, Quoted, Request, Result};
 
 const MIN_SECRET_BYTES: usize = 16;
 const MAX_SECRET_BYTES: usize = 255;
@@ -195,7 +195,8 @@ impl Grant {
         let (role, concerns_all_keys) = match request {
             Info | Manifest | ListSnapshots => (Role::ReadOnly, true),
             Checkpoint | Grow(_) | CreateSnapshot(_) => (Role::Admin, false),
-            Validate | DropSnapshot(_) | Rollback(_) => (Role::Admin, true),
+            Cluster(ClusterRequest::Status) => (Role::ReadOnly, false),
+            Validate | DropSnapshot(_) | Rollback(_) | Cluster(_) => (Role::Admin, true),
         };
         if self.role < role {
             Err(refusal("lacks the admin role, which this request needs"))

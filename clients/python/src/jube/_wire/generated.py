@@ -1,4 +1,4 @@
-# schema cksum 1746516795
+# schema cksum 745559411
 """Made from schemas/wire.fbs by tools/generate.sh."""
 
 ENUMS: dict[str, tuple[str, list[str]]] = {
@@ -8,6 +8,7 @@ ENUMS: dict[str, tuple[str, list[str]]] = {
     'JobState': ('ubyte', ['Ready', 'Delayed', 'Taken', 'Dead']),
     'Durability': ('ubyte', ['Durable', 'Buffered']),
     'ErrorCode': ('ushort', ['Internal', 'BadFrame', 'Unsupported', 'BadRequest', 'UnknownId', 'NotWritable', 'InvalidKey', 'AssertFailed', 'WrongType', 'Overflow', 'TooLarge', 'Full', 'Corrupt', 'Io', 'ReadOnly', 'Unauthorized', 'Busy', 'NoSuchSnapshot', 'HistoryGone', 'AlreadyExists', 'LeaseLost']),
+    'MemberRole': ('ubyte', ['None', 'Leader', 'Follower', 'Learner', 'Unreachable']),
     'ChangeKind': ('ubyte', ['Set', 'Deleted', 'Expired', 'RangeDeleted']),
     'FeatureNeed': ('ubyte', ['Read', 'Write', 'Optional']),
 }
@@ -15,7 +16,7 @@ ENUMS: dict[str, tuple[str, list[str]]] = {
 UNIONS: dict[str, list[str]] = {
     'Value': ['NONE', 'BytesValue', 'StringValue', 'IntValue'],
     'Action': ['NONE', 'Get', 'Set', 'Del', 'Add', 'Expire', 'Scan', 'DelRange', 'AssertExists', 'AssertNotExists', 'AssertType', 'AssertIntEq', 'AssertBytesHashEq', 'AssertStringHashEq', 'AssertRevision', 'AssertRange', 'AssertIntBetween', 'Acquire', 'AssertHeld', 'Enqueue', 'Take', 'UpdateJob', 'ListJobs'],
-    'Body': ['NONE', 'Error', 'TxnRequest', 'TxnResponse', 'DoneResponse', 'HelloRequest', 'HelloResponse', 'OpenViewRequest', 'OpenViewResponse', 'CloseViewRequest', 'WatchRequest', 'WatchStarted', 'WatchCommit', 'WatchProgress', 'InfoRequest', 'InfoResponse', 'ManifestRequest', 'ManifestResponse', 'CheckpointRequest', 'ValidateRequest', 'ValidateResponse', 'GrowRequest', 'CreateSnapshotRequest', 'ListSnapshotsRequest', 'ListSnapshotsResponse', 'DropSnapshotRequest', 'RollbackRequest', 'WaitRequest', 'CountViewRequest'],
+    'Body': ['NONE', 'Error', 'TxnRequest', 'TxnResponse', 'DoneResponse', 'HelloRequest', 'HelloResponse', 'OpenViewRequest', 'OpenViewResponse', 'CloseViewRequest', 'WatchRequest', 'WatchStarted', 'WatchCommit', 'WatchProgress', 'InfoRequest', 'InfoResponse', 'ManifestRequest', 'ManifestResponse', 'CheckpointRequest', 'ValidateRequest', 'ValidateResponse', 'GrowRequest', 'CreateSnapshotRequest', 'ListSnapshotsRequest', 'ListSnapshotsResponse', 'DropSnapshotRequest', 'RollbackRequest', 'WaitRequest', 'CountViewRequest', 'ClusterStatusRequest', 'ClusterStatusResponse', 'InitClusterRequest', 'TransferLeadRequest', 'RemoveMemberRequest', 'PeerRequest', 'PeerResponse'],
 }
 
 TABLES: dict[str, list[tuple[str, str, int | None]]] = {
@@ -210,6 +211,8 @@ TABLES: dict[str, list[tuple[str, str, int | None]]] = {
         ('wire_schema', 'ushort', 0),
         ('max_frame_size', 'ulong', 0),
         ('retry_window_ms', 'ulong', 0),
+        ('role', 'MemberRole', 0),
+        ('term', 'ulong', 0),
     ],
     'OpenViewRequest': [
         ('snapshot', 'string', 0),
@@ -369,6 +372,34 @@ TABLES: dict[str, list[tuple[str, str, int | None]]] = {
     ],
     'RollbackRequest': [
         ('name', 'string', 0),
+    ],
+    'ClusterStatusRequest': [
+    ],
+    'ClusterMember': [
+        ('addr', 'string', 0),
+        ('role', 'MemberRole', 0),
+        ('revision', 'ulong', 0),
+        ('lag', 'ulong', 0),
+        ('problem', 'string', 0),
+    ],
+    'ClusterStatusResponse': [
+        ('leader', 'string', 0),
+        ('term', 'ulong', 0),
+        ('members', '[ClusterMember]', 0),
+    ],
+    'InitClusterRequest': [
+    ],
+    'TransferLeadRequest': [
+        ('addr', 'string', 0),
+    ],
+    'RemoveMemberRequest': [
+        ('addr', 'string', 0),
+    ],
+    'PeerRequest': [
+        ('message', '[ubyte]', 0),
+    ],
+    'PeerResponse': [
+        ('message', '[ubyte]', 0),
     ],
     'Message': [
         ('id', 'ulong', 0),
