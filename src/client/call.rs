@@ -2,7 +2,9 @@
 
 use super::connection::out_of_turn;
 use super::slice::Slice;
-use crate::model::{AdminRequest, Error, ErrorKind, KeyOp, Op, RangeOp, Reply, Request, Result};
+use crate::model::{
+    AdminRequest, ClusterRequest, Error, ErrorKind, KeyOp, Op, RangeOp, Reply, Request, Result,
+};
 use crate::wire::{Answer, Command, Response};
 
 #[derive(Clone, Copy)]
@@ -27,9 +29,13 @@ pub struct Call<'a, 'r> {
 
 impl<'a, 'r> Call<'a, 'r> {
     pub fn new(message: Message<'a, 'r>, reply: &'a mut Reply) -> Self {
-        use AdminRequest::{CreateSnapshot, DropSnapshot, Grow, Rollback};
+        use AdminRequest::{Cluster, CreateSnapshot, DropSnapshot, Grow, Rollback};
         let writes = match message {
             Message::Txn(request) => request.writes(),
+            // A transfer may well close its own connection, and does no harm if it is repeated.
+            Message::Command(Command::Admin(Cluster(request))) => {
+                matches!(request, ClusterRequest::Init | ClusterRequest::Remove(_))
+            }
             Message::Command(command) => {
                 matches!(command, Command::Admin(Grow(_) | CreateSnapshot(_) | DropSnapshot(_) | Rollback(_)))
             }
@@ -44,8 +50,9 @@ impl<'a, 'r> Call<'a, 'r> {
 
     /// Whether its work grows with the store, so that no time-out fits it.
     pub fn is_slow(&self) -> bool {
-        use AdminRequest::{Info, Manifest};
+        use AdminRequest::{Cluster, Info, Manifest};
         match self.message {
+            Message::Command(Command::Admin(Cluster(request))) => *request == ClusterRequest::Init,
             Message::Command(Command::Admin(request)) => !matches!(request, Info | Manifest),
             message => matches!(message, Message::Command(Command::CountView(_))),
         }

@@ -3,8 +3,9 @@
 use std::io;
 use std::time::{Duration, Instant};
 
+use super::lookout::{LOOK_EVERY, Lookout};
 use super::stream::Stream;
-use crate::model::{Error, ErrorKind, Reply, Request, Result};
+use crate::model::{Error, ErrorKind, MemberRole, Reply, Request, Result};
 use crate::wire::{Answer, Command, Encoder, Response, decode_response, frame_bytes};
 
 const MAX_FRAME_BYTES: usize = 1 << 30;
@@ -29,6 +30,11 @@ pub struct Connection {
     request_limit: usize,
     reply_limit: usize,
     pub retry_window: Duration,
+    /// What the server was in its cluster when it greeted.
+    pub role: Option<MemberRole>,
+    pub term: u64,
+    /// Only where there are other addresses to turn to.
+    pub lookout: Option<Box<Lookout>>,
 }
 
 impl Connection {
@@ -47,6 +53,9 @@ impl Connection {
             request_limit: 0,
             reply_limit: MAX_GREETING_BYTES,
             retry_window: Duration::ZERO,
+            role: None,
+            term: 0,
+            lookout: None,
         };
         let Answer::Hello(welcome) = connection.ask(&Command::Hello { access_token }, deadline)? else {
             return Err(out_of_turn());
@@ -54,6 +63,7 @@ impl Connection {
         connection.request_limit = welcome.max_frame_size.min(MAX_FRAME_BYTES as u64) as usize;
         connection.reply_limit = 2 * MAX_FRAME_BYTES;
         connection.retry_window = welcome.retry_window;
+        (connection.role, connection.term) = (welcome.role, welcome.term);
         Ok(connection)
     }
 
@@ -76,16 +86,23 @@ impl Connection {
 
     /// Returns the id that the reply will carry.
     pub fn queue_command(&mut self, command: &Command) -> u64 {
-        self.last_id += 1;
+        self.begin_request(true);
         self.encoder.command(&mut self.outgoing, self.last_id, command);
         self.last_id
     }
 
     /// Returns the id that the reply will carry. An error here leaves the connection as it was.
     pub fn queue_txn(&mut self, request: &Request<'_>, view: u64) -> Result<u64> {
-        self.last_id += 1;
+        self.begin_request(request.wait.is_some());
         self.encoder.txn_request(&mut self.outgoing, self.last_id, request, view, self.request_limit)?;
         Ok(self.last_id)
+    }
+
+    fn begin_request(&mut self, may_take_long: bool) {
+        self.last_id += 1;
+        if let Some(lookout) = &mut self.lookout {
+            lookout.note_request(may_take_long);
+        }
     }
 
     pub fn unsent_bytes(&self) -> usize {
@@ -107,6 +124,11 @@ impl Connection {
             }
         }
         self.decoded < self.received || !matches!(self.stream.receive(&mut [0]), Ok(0))
+    }
+
+    /// Whether a new connection would go to a better member.
+    pub fn is_outdated(&self) -> bool {
+        self.lookout.as_ref().is_some_and(|lookout| lookout.is_outdated())
     }
 
     /// Sends what is queued until a reply has come, or `None` at the deadline.
@@ -134,8 +156,11 @@ impl Connection {
             let left = deadline.map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
             last_look = left.is_zero();
             self.send();
-            if self.stream.wait(left).map_err(lost)? {
+            let patience = if self.lookout.is_some() { left.min(LOOK_EVERY) } else { left };
+            if self.stream.wait(patience).map_err(lost)? {
                 self.read().map_err(lost)?;
+            } else if let Some(lookout) = &self.lookout {
+                lookout.check(self.last_heard)?;
             }
         }
     }

@@ -1,41 +1,43 @@
-//! Makes connections to one server, and holds the terms on which they are used.
+//! Makes connections to a server or a cluster, and holds the terms on which they are used.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::address::Address;
 use super::connection::Connection;
+use super::endpoint::Endpoint;
+use super::members::Members;
 use super::options::ClientOptions;
-use super::stream::Stream;
 use crate::db::Backoff;
-use crate::model::{Error, ErrorKind, Result};
+use crate::model::{Error, Result};
 
 pub struct Dialer {
-    pub address: Address,
+    /// The addresses, for people.
+    pub name: String,
     pub options: ClientOptions,
-    #[cfg(feature = "tls")]
-    tls: Option<super::tls::Tls>,
+    target: Target,
+}
+
+enum Target {
+    One(Endpoint),
+    Several(Arc<Members>),
 }
 
 impl Dialer {
-    pub fn new(address: &str, options: &ClientOptions) -> Result<Self> {
+    pub fn new(addresses: &str, options: &ClientOptions) -> Result<Self> {
         const FOR_EVER: Duration = Duration::from_secs(1 << 32);
         if options.timeout.is_zero() {
             return Err(Error::bad_request("a time-out of 0 leaves no time for any answer"));
         }
-        let address = Address::parse(address)?;
-        let tls_host = match &address {
-            Address::Tcp { host, .. } if options.tls || options.tls_ca.is_some() => Some(host),
-            _ => None,
+        let addresses = Address::parse_list(addresses)?;
+        let name = addresses.iter().map(Address::to_string).collect::<Vec<_>>().join(",");
+        let endpoints = addresses.into_iter().map(|address| Endpoint::new(address, options));
+        let target = match <[_; 1]>::try_from(endpoints.collect::<Result<Vec<_>>>()?) {
+            Ok([only]) => Target::One(only),
+            Err(several) => Target::Several(Arc::new(Members::new(several))),
         };
-        if tls_host.is_some() && !cfg!(feature = "tls") {
-            return Err(Error::new(ErrorKind::Unsupported, "TLS needs Jube's cargo feature \"tls\""));
-        }
-        Ok(Self {
-            #[cfg(feature = "tls")]
-            tls: tls_host.map(|host| super::tls::Tls::new(host, options.tls_ca.as_deref())).transpose()?,
-            address,
-            options: ClientOptions { timeout: options.timeout.min(FOR_EVER), ..options.clone() },
-        })
+        let options = ClientOptions { timeout: options.timeout.min(FOR_EVER), ..options.clone() };
+        Ok(Self { name, options, target })
     }
 
     /// When a call that starts now has to end.
@@ -43,22 +45,17 @@ impl Dialer {
         Instant::now() + self.options.timeout
     }
 
-    /// Tries once.
+    /// An address that refuses is tried once.
     pub fn dial(&self, deadline: Instant) -> Result<Connection> {
-        let stream = Stream::connect(&self.address, deadline).map_err(|cause| {
-            Error::new(ErrorKind::Unreachable, format!("cannot connect: {cause}; is jubed running there?"))
-        })?;
-        #[cfg(feature = "tls")]
-        let stream = match &self.tls {
-            Some(tls) => stream.with_tls(tls.session()?),
-            None => stream,
-        };
-        Connection::greet(stream, self.options.access_token.clone(), deadline)
+        match &self.target {
+            Target::One(endpoint) => endpoint.dial(deadline),
+            Target::Several(members) => members.dial(deadline),
+        }
     }
 
-    /// Puts the address in front of an error that is about the connection.
+    /// Puts the addresses in front of an error that is about the connection.
     pub fn blame(&self, error: Error) -> Error {
-        error.about(&self.address)
+        error.about(&self.name)
     }
 }
 

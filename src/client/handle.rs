@@ -26,11 +26,14 @@ use crate::model::{Error, ErrorKind, Reply, Result};
 #[derive(Clone)]
 pub struct Client {
     db: Db,
-    pool: Arc<Pool>,
+    pub(super) pool: Arc<Pool>,
 }
 
 impl Client {
     /// Connects to `HOST:PORT`, `HOST` (on the default port) or `unix:PATH`. It tries once.
+    ///
+    /// For a cluster, give its members with commas between them. The client finds the leader, and
+    /// follows it through a failover.
     pub fn connect(addr: &str) -> Result<Self> {
         Self::connect_with(addr, &ClientOptions::default())
     }
@@ -87,6 +90,6 @@ impl Deref for Client {
 
 impl fmt::Debug for Client {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "Client({})", self.pool.dialer.address)
+        write!(out, "Client({})", self.pool.dialer.name)
     }
 }

@@ -180,7 +180,10 @@ impl Lane {
     }
 
     fn connect(&mut self, dialer: &Dialer, deadline: Instant) -> Result<Connection> {
-        self.connection.take_if(|connection| connection.silence() > FRESH && connection.is_stale());
+        self.connection.take_if(|connection| {
+            (self.view == 0 && connection.is_outdated())
+                || (connection.silence() > FRESH && connection.is_stale())
+        });
         let connection = match self.connection.take() {
             Some(connection) => connection,
             None if self.view == 0 => dialer.dial(deadline)?,

@@ -4,14 +4,19 @@
 
 mod address;
 mod call;
+mod cluster;
 mod connection;
 mod dialer;
+mod endpoint;
 mod handle;
 mod lane;
+mod lookout;
+mod members;
 mod options;
 mod owner;
 mod pool;
 mod slice;
+mod standing;
 mod stream;
 #[cfg(feature = "tls")]
 mod tls;

@@ -1,5 +1,6 @@
 //! The Rust API, as its users call it.
 
+mod address_lists;
 mod connecting;
 mod forks;
 mod histories;

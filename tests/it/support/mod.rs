@@ -3,6 +3,7 @@
 pub mod both;
 pub mod certificates;
 pub mod jubectl;
+pub mod member;
 pub mod proxy;
 pub mod raw;
 pub mod server;

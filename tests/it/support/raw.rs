@@ -37,6 +37,36 @@ pub fn bare(id: u64, kind: wire::Body) -> Vec<u8> {
     })
 }
 
+/// A member's greeting.
+pub fn welcome(id: u64, role: wire::MemberRole, term: u64) -> Vec<u8> {
+    message(id, wire::Body::HelloResponse, |builder| {
+        let args = wire::HelloResponseArgs {
+            wire_schema: 1,
+            max_frame_size: 1 << 20,
+            retry_window_ms: 600_000,
+            role,
+            term,
+        };
+        wire::HelloResponse::create(builder, &args).as_union_value()
+    })
+}
+
+/// The status of a cluster whose one member is `db1:7457`, and has a problem that is unfit for a terminal.
+pub fn cluster_status(id: u64, role: wire::MemberRole, term: u64) -> Vec<u8> {
+    message(id, wire::Body::ClusterStatusResponse, |builder| {
+        let [addr, problem] = ["db1:7457", "is\nfull\x1b[2J"].map(|text| Some(builder.create_string(text)));
+        let args = wire::ClusterMemberArgs { addr, role, revision: 7, lag: 1200, problem };
+        let member = wire::ClusterMember::create(builder, &args);
+        let (leader, members) =
+            (addr.filter(|_| role == wire::MemberRole::Leader), Some(builder.create_vector(&[member])));
+        wire::ClusterStatusResponse::create(
+            builder,
+            &wire::ClusterStatusResponseArgs { leader, term, members },
+        )
+        .as_union_value()
+    })
+}
+
 /// A transaction of one operation on the key with id 0.
 fn txn(
     id: u64,
