@@ -32,10 +32,10 @@ class Proxy:
 
     def cut_now(self):
         for end in list(self._sockets):
-            _shut(end)
+            shut(end)
 
     def close(self):
-        _shut(self._listener)
+        shut(self._listener)
         self._accepter.join()
         self.cut_now()
         self.replies_flow.set()
@@ -73,10 +73,10 @@ class Proxy:
                 if allowed is not None:
                     self._allowance[direction] = allowed - len(data)
                 sink.sendall(data)
-        _shut(source)
-        _shut(sink)
+        shut(source)
+        shut(sink)
 
 
-def _shut(end):
+def shut(end):
     with suppress(OSError):
         end.shutdown(socket.SHUT_RDWR)

@@ -57,7 +57,8 @@ def random_record(official, dice, value=None):
 def test_the_schema_is_the_one_that_flatc_reads(official):
     for kind, names in NAMES.items():
         members = {name: number for name, number in vars(official.wire[kind]).items() if name[0] != "_"}
-        assert members == {name: number for number, name in enumerate(names)}
+        # flatc puts an underscore after a keyword of Python's.
+        assert members == {name + "_" * (name == "None"): number for number, name in enumerate(names)}
     assert {f"{table}T" for table in FIELDS} == {name for name in official.wire if name.endswith("T")}
 
 

@@ -128,6 +128,7 @@ class Client(settings.Configured, _Reader, Closing):
     ping = blocking(db.Db.ping)
     info = blocking(db.Db.info)
     manifest = blocking(db.Db.manifest)
+    cluster_status = blocking(db.Db.cluster_status)
     validate = blocking(db.Db.validate)
     checkpoint = blocking(db.Db.checkpoint)
     grow = blocking(db.Db.grow)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 DEFAULT_HOST = "127.0.0.1"
@@ -24,9 +25,33 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
-def parse_address(text: str | None, port: int | None) -> Address:
-    if text is None:
-        text = (port is None and os.environ.get("JUBE_ADDR")) or DEFAULT_HOST
+def parse_addresses(hosts: str | Sequence[str] | None, port: int | None) -> list[Address]:
+    """The list is never empty."""
+    if hosts is None:
+        hosts = (port is None and os.environ.get("JUBE_ADDR")) or DEFAULT_HOST
+    if isinstance(hosts, str):
+        hosts = _split(hosts) or [hosts]
+    elif not isinstance(hosts, list | tuple):
+        raise TypeError(f"the host must be a str or a list of them, not {type(hosts).__name__}")
+    if not hosts:
+        raise ValueError("the list of addresses is empty")
+    return list(dict.fromkeys(_parse(text, port) for text in hosts))
+
+
+def _split(text: str) -> list[str]:
+    """A socket's path may hold commas.
+
+    They part a list only if there is no such file, and what follows each has a port or a `unix:` of its own.
+    """
+    parts = [part.strip() for part in text.split(",") if part.strip()]
+    if text.startswith("unix:"):
+        listed = all(part.startswith("unix:") or (":" in part and _TCP.fullmatch(part)) for part in parts)
+        if "," not in text or not listed or os.path.exists(text.removeprefix("unix:")):
+            return [text]
+    return parts
+
+
+def _parse(text: object, port: int | None) -> Address:
     if not isinstance(text, str):
         raise TypeError(f"the host must be a str, not {type(text).__name__}")
     if text.startswith("unix:") and text != "unix:" and port is None:

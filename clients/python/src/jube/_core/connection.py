@@ -9,6 +9,7 @@ from .._wire.frame import u32
 from .._wire.schema import PREFIX_BYTES
 from .._wire.templates import Table
 from ..errors import BadFrame, Busy, Error, TooLarge, Unreachable
+from .lookout import LOOK_EVERY, Lookout
 from .runtime import Stream
 
 MAX_FRAME_BYTES = 1 << 30
@@ -28,6 +29,10 @@ class Connection:
         self.last_heard = monotonic()
         self._request_limit = self._reply_limit = MAX_GREETING_BYTES
         self.retry_window = 0.0
+        self.role = self.term = 0
+        """What the server was in its cluster when it greeted."""
+        self.lookout: Lookout | None = None
+        """Only where there are other addresses to turn to."""
 
     async def greet(self, access_token: bytes | None, deadline: float) -> None:
         welcome = await self.ask(
@@ -36,6 +41,7 @@ class Connection:
         self._request_limit = min(welcome["max_frame_size"], MAX_FRAME_BYTES)
         self._reply_limit = 2 * MAX_FRAME_BYTES
         self.retry_window = welcome["retry_window_ms"] / 1000
+        self.role, self.term = welcome["role"], welcome["term"]
 
     async def ask(self, request: Table, expected: str, deadline: float) -> dict[str, Any]:
         request_id = self.queue(request.name, request.piece())
@@ -57,17 +63,24 @@ class Connection:
         self._last_id = request_id = self._last_id + 1
         self.unsent += frame_head(request_id, name, body)
         self.unsent += body
+        if self.lookout:
+            self.lookout.note_request(may_take_long=name != "TxnRequest")
         return request_id
 
     async def receive(self, deadline: float) -> tuple[int, Response] | None:
         """Sends what is queued until a reply has come, or None at the deadline."""
         reply = self.take() if self._incoming else None
         while reply is None:
+            until = min(deadline, monotonic() + LOOK_EVERY) if self.lookout else deadline
             try:
-                arrived = await self._stream.transfer(self.unsent, deadline)
+                arrived = await self._stream.transfer(self.unsent, until)
             except OSError as cause:
                 raise Unreachable(f"the connection was lost: {cause.strerror or cause}") from cause
             if not arrived:
+                if self.lookout:
+                    self.lookout.check(self.last_heard)
+                if until < deadline:
+                    continue
                 break
             self.last_heard = monotonic()
             if (

@@ -200,6 +200,10 @@ class Db(Source, Resource):
         """What the file says about itself, by the names of `ManifestResponse` in the schema."""
         return dict(await self._command(Command(Table("ManifestRequest", {}), "ManifestResponse")))
 
+    async def cluster_status(self) -> dict[str, Any]:
+        """The cluster's "leader" (None if there is none), "term" and "members", as one member knows them."""
+        return dict(await self._command(Command(Table("ClusterStatusRequest", {}), "ClusterStatusResponse")))
+
     async def validate(self) -> dict[str, Any]:
         """Checks the whole store while commits go on. Damage is no error: it is listed under "faults"."""
         return dict(await self._command(Command(Table("ValidateRequest", {}), "ValidateResponse", slow=True)))

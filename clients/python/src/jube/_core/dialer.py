@@ -1,4 +1,4 @@
-"""Makes connections to one server, and holds the terms on which they are used."""
+"""Makes connections to a server or a cluster, and holds the terms on which they are used."""
 
 import os
 import ssl
@@ -8,18 +8,24 @@ from time import monotonic
 from ..errors import Error, Unauthorized, Unreachable
 from .address import Address
 from .connection import PASSING, Connection
+from .members import Members
 from .runtime import Runtime
 
 
 @dataclass
 class Dialer:
     runtime: Runtime
-    address: Address
+    addresses: list[Address]
     timeout: float
     retry: bool
     access_token: bytes | None = field(repr=False)
     tls: ssl.SSLContext | None
     has_connected: bool = False
+
+    def __post_init__(self) -> None:
+        self.name = ",".join(map(str, self.addresses))
+        several = len(self.addresses) > 1
+        self._members = Members(self.runtime, self.addresses, self._dial_one) if several else None
 
     def deadline(self) -> float:
         """When a call that starts now has to end."""
@@ -30,8 +36,13 @@ class Dialer:
         return self.retry and self.has_connected and isinstance(cause, PASSING)
 
     async def dial(self, deadline: float) -> Connection:
+        if self._members:
+            return await self._members.dial(deadline)
+        return await self._dial_one(self.addresses[0], deadline)
+
+    async def _dial_one(self, address: Address, deadline: float) -> Connection:
         try:
-            connection = Connection(await self.runtime.connect(self.address, self.tls, deadline))
+            connection = Connection(await self.runtime.connect(address, self.tls, deadline))
         except ssl.SSLCertVerificationError as cause:
             raise Unreachable(f"its certificate is refused ({cause.verify_message}); check tls_ca") from cause
         except ssl.SSLError as cause:
@@ -51,8 +62,8 @@ class Dialer:
         return connection
 
     def blame(self, error: Error) -> Error:
-        """Puts the address in front of an error that is about the connection."""
-        error.args = (f"{self.address}: {error}",)
+        """Puts the addresses in front of an error that is about the connection."""
+        error.args = (f"{self.name}: {error}",)
         return error
 
 

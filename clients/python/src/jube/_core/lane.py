@@ -97,6 +97,9 @@ class Lane:
                 last_write = place
                 resends_write |= call.in_doubt and call.outcome is None
         connection = self.connection
+        if connection and connection.lookout and not self.view and connection.lookout.is_outdated():
+            self.close()
+            connection = None
         trusted = TRUSTED_FOR_READS if last_write < 0 else TRUSTED_FOR_WRITES
         if not (connection and self._dialer.retry and connection.silence() < trusted):
             connection = await self._connect()

@@ -1,11 +1,12 @@
 """The constructor that the blocking and the asyncio client share."""
 
 import os
+from collections.abc import Sequence
 from ssl import SSLContext
 from typing import Any, ClassVar
 
 from .._arguments import Duration, seconds
-from .address import parse_address
+from .address import parse_addresses
 from .dialer import Dialer, tls_context
 from .pool import Pool
 from .runtime import Runtime
@@ -18,7 +19,7 @@ class Configured:
 
     def __init__(
         self,
-        host: str | None = None,
+        host: str | Sequence[str] | None = None,
         port: int | None = None,
         *,
         access_token: str | None = None,
@@ -33,6 +34,8 @@ class Configured:
 
         Args:
             host: "HOST:PORT", "HOST" or "unix:PATH". Default: $JUBE_ADDR, or else 127.0.0.1:7457.
+                For a cluster, its members: as a list, or with commas between them. The client finds the
+                leader, and follows it through a failover.
             port: The port, if `host` has none.
             access_token: For a server that asks for one. Default: $JUBE_TOKEN. Space around it, such as a
                 file's last newline, is dropped. It appears in no message.
@@ -57,7 +60,7 @@ class Configured:
         access_token = access_token.removeprefix("\N{BYTE ORDER MARK}").strip()
         dialer = Dialer(
             self._runtime,
-            parse_address(host, port),
+            parse_addresses(host, port),
             min(seconds("timeout", timeout), FOR_EVER),
             retry,
             access_token.encode(errors="replace") or None,
@@ -65,7 +68,7 @@ class Configured:
         )
         self._pool = Pool(dialer, max_connections, max_waits)
         self._settings: dict[str, Any] = {
-            "host": str(dialer.address),
+            "host": [str(address) for address in dialer.addresses],
             "access_token": access_token,
             "tls": tls,
             "tls_ca": tls_ca and os.path.abspath(tls_ca),
@@ -86,4 +89,4 @@ class Configured:
         Configured.__init__(self, **self._settings)
 
     def __repr__(self) -> str:
-        return f"Client({str(self._pool.dialer.address)!r})"
+        return f"Client({self._pool.dialer.name!r})"

@@ -71,6 +71,9 @@ def _body(frame: Frame, kind: int, link: int) -> Response:
     for feature in fields["features"] if name == "ManifestResponse" else ():
         # The strictest, for a need that is unknown here.
         feature["need"] = (member("FeatureNeed", feature["need"]) or "Read").lower()
+    for server in fields["members"] if name == "ClusterStatusResponse" else ():
+        # The one that promises least, for a role that is unknown here.
+        server["role"] = (member("MemberRole", server["role"]) or "Learner").lower()
     return Answer(name, fields)
 
 
