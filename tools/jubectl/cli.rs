@@ -6,8 +6,8 @@ use std::process;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{
-    backup, bench, create, export, import, info, inspect, keys, lock, maintain, queue, read, scan, shell,
-    snapshot, txn, watch,
+    backup, bench, cluster, create, export, import, info, inspect, keys, lock, maintain, queue, read, scan,
+    shell, snapshot, txn, watch,
 };
 use crate::failure::{Exit, Result};
 use crate::script::redis_habits::{self, Prompt};
@@ -61,6 +61,7 @@ enum Command {
     Checkpoint(maintain::Checkpoint),
     Grow(maintain::Grow),
     Snapshot(snapshot::Snapshot),
+    Cluster(cluster::Cluster),
     Export(export::Export),
     Import(import::Import),
     Backup(backup::Backup),
@@ -130,6 +131,7 @@ impl Cli {
             Command::Checkpoint(command) => command.run(target, out),
             Command::Grow(command) => command.run(target, out),
             Command::Snapshot(command) => command.run(target, out),
+            Command::Cluster(command) => command.run(target, out),
             Command::Export(command) => command.run(target, out),
             Command::Import(command) => command.run(target, out),
             Command::Backup(command) => command.run(target, out),

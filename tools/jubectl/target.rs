@@ -12,7 +12,7 @@ use crate::input::Input;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Which store")]
 pub struct Target {
-    /// The server, as HOST:PORT or unix:PATH [default: $JUBE_ADDR, else 127.0.0.1:7457]
+    /// The server, as HOST:PORT or unix:PATH, or a cluster as A,B,C [default: $JUBE_ADDR, else 127.0.0.1:7457]
     #[arg(long, global = true)]
     addr: Option<String>,
     /// Work on this store directly, with no server

@@ -1,6 +1,7 @@
 //! `jubectl` as a process, on files, servers, pipes and terminals.
 
 mod backup;
+mod cluster;
 mod conventions;
 mod export;
 mod habits;
