@@ -15,6 +15,7 @@ pub enum AdminRequest {
     ListSnapshots,
     DropSnapshot(String),
     Rollback(String),
+    #[cfg_attr(not(any(feature = "client", feature = "server")), allow(dead_code))]
     Cluster(ClusterRequest),
 }
 
@@ -26,6 +27,7 @@ pub enum AdminReply {
     Snapshots(Vec<SnapshotInfo>),
     /// The revision of the checkpoint that carried the request out.
     Done(Revision),
+    #[cfg_attr(not(any(feature = "client", feature = "server")), allow(dead_code))]
     Cluster(ClusterStatus),
 }
 

@@ -5,6 +5,7 @@ use serde::Serialize;
 use super::Revision;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(not(any(feature = "client", feature = "server")), allow(dead_code))]
 pub enum ClusterRequest {
     Status,
     Init,
