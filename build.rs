@@ -38,7 +38,7 @@ fn wrap_examples(page: &str) -> Result<(), Box<dyn Error>> {
 /// The generated FlatBuffers code is committed, so that building needs no `flatc`. This stops the
 /// build if a schema has changed since its code was generated.
 fn check_generated_code() -> Result<(), Box<dyn Error>> {
-    for name in ["disk", "wal", "wire"] {
+    for name in ["cluster", "disk", "wal", "wire"] {
         let (schema, code) = (format!("schemas/{name}.fbs"), format!("src/generated/{name}.rs"));
         println!("cargo::rerun-if-changed={schema}\ncargo::rerun-if-changed={code}");
         let sum = cksum(fs::read_to_string(&schema)?.replace('\r', "").as_bytes());

@@ -28,7 +28,11 @@
 //! | tell failures apart | [`Error::kind`] |
 //!
 //! With `default-features = false` there is only the embedded store. The feature `client` adds `Client`,
-//! and `tls` lets it use TLS. `server` and `cli` build the programs `jubed` and `jubectl`.
+//! and `tls` lets it use TLS. `server` and `cli` build the programs `jubed` and `jubectl`, and `cluster` lets
+//! `jubed` replicate.
+
+// The engine's side of replication is always built, since any build can detach a member.
+#![cfg_attr(not(feature = "cluster"), allow(dead_code, unused_imports))]
 
 #[macro_use]
 mod probe;
@@ -37,6 +41,7 @@ pub mod admin;
 #[cfg(feature = "client")]
 mod client;
 mod clock;
+mod cluster;
 mod db;
 mod disk;
 mod format;
@@ -57,6 +62,8 @@ mod sim;
 mod storage;
 mod store;
 mod sync;
+#[cfg(all(feature = "tls", any(feature = "client", feature = "server")))]
+mod trust;
 mod txn;
 mod watch;
 #[cfg(any(feature = "client", feature = "server"))]

@@ -49,6 +49,9 @@ mod marks {
         LeavesPacked, PeriodicSnapshotDropped, CutInPeriodicSnapshot, CutInPeriodicDrop, ClockReset,
         CutInClockReset, SeparatorHandedOn, StepRedone, ReserveBorrowed, ViewAnchored, ViewFloatsOn, ViewSpilled,
         RangeKeptForView, RunAside,
+        // From here on, only a cluster takes them.
+        LogCut, LeaderDeposed, EntryDeclined, VoteInDoubt, StoreCopied, CopiedAgain, MemberPromoted, MemberReplaced,
+        SnapshotCommandDone, LeadTransferred,
     );
 
     listed!(Planted:
@@ -56,6 +59,9 @@ mod marks {
         ExpiryNotPersisted, RevisionsNotSkipped, SnapshotPageFreed, WritingAfterFailure, LostWriteBelieved,
         ReserveGivenAway, DeletionNotDeferred, ExpiredOutliveReset, PeakNotCounted, SeparatorsLengthened,
         ViewedCellReplaced, SpillNotHeld, ViewsNotReckoned,
+        // From here on, only a cluster shows them.
+        AckBeforeSync, UnconfirmedMerged, ReadWithoutQuorum,
+        DeposedChangesKept, VoteNotSynced, TermSkipsNoRevisions, OwnClockTrusted, LostEntryOverlooked,
     );
 
     thread_local! {
@@ -64,6 +70,11 @@ mod marks {
     }
 
     impl Rare {
+        /// Those of a single store, and those of a cluster.
+        pub fn by_setting() -> (&'static [Self], &'static [Self]) {
+            Self::ALL.split_at(Self::LogCut as usize)
+        }
+
         pub fn count(self) {
             COUNTS.with(|counts| counts[self as usize].set(self.times() + 1));
         }
@@ -75,6 +86,11 @@ mod marks {
     }
 
     impl Planted {
+        /// Those of a single store, and those of a cluster.
+        pub fn by_setting() -> (&'static [Self], &'static [Self]) {
+            Self::ALL.split_at(Self::AckBeforeSync as usize)
+        }
+
         /// Makes this the one fault of this thread.
         pub fn plant(fault: Option<Self>) {
             PLANTED.set(fault);

@@ -11,7 +11,7 @@ trap 'rm -r "$scratch"' EXIT
 # build.rs and clients/check.sh compare this line with the schema.
 stamp() { echo "schema cksum $(tr -d '\r' < "schemas/$1.fbs" | cksum | cut -d' ' -f1)"; }
 
-for name in disk wal wire; do
+for name in cluster disk wal wire; do
   "$flatc" --rust -o "$scratch" "schemas/$name.fbs"
   { echo "// $(stamp "$name")"; cat "$scratch/${name}_generated.rs"; } > "src/generated/$name.rs"
 done

@@ -10,7 +10,7 @@ use crate::model::{Error, ErrorKind, Layout, ReadMode, Result, Revision};
 use crate::storage::offline::{
     Builder, CacheKey, Extent, NextVersion, Pager, Pages, create_with, reserve_pages,
 };
-use crate::storage::{Entry, Kind};
+use crate::storage::{Entry, Kind, Storage};
 
 pub struct Filling<'d, 'a> {
     pub next: &'d mut NextVersion<'a>,
@@ -122,5 +122,18 @@ impl Pages for Filling<'_, '_> {
 
     fn is_spent(&self) -> bool {
         false
+    }
+}
+
+/// Grows the file until `work` fits.
+pub fn with_room<T>(storage: &Storage, work: impl Fn() -> Result<T>) -> Result<T> {
+    loop {
+        match work() {
+            Err(error) if error.kind() == ErrorKind::Full => {
+                let size = storage.version().superblock.file_bytes();
+                storage.grow(size + size / 8)?;
+            }
+            outcome => return outcome,
+        }
     }
 }

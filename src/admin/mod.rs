@@ -7,6 +7,7 @@
 //! [`ErrorKind::InUse`]: crate::ErrorKind::InUse
 
 mod compact;
+mod detach;
 mod filling;
 mod inspect;
 mod repair;
@@ -16,9 +17,14 @@ mod validate;
 #[doc(hidden)]
 pub use crate::disk::NewFile;
 pub use compact::{CompactOptions, compact};
+pub use detach::detach;
+#[cfg(all(test, feature = "cluster"))]
+pub(crate) use detach::detach_disk;
+#[cfg(any(test, fuzzing))]
+pub(crate) use repair::repair_disk;
 pub use repair::{Repair, RepairOptions, repair};
 pub use restore::{RestoreOptions, restore};
+#[cfg(any(test, fuzzing, feature = "cluster"))]
+pub(crate) use validate::validate_disk;
 pub(crate) use validate::validate_running;
 pub use validate::{manifest, validate};
-#[cfg(any(test, fuzzing))]
-pub(crate) use {repair::repair_disk, validate::validate_disk};

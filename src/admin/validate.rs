@@ -51,9 +51,11 @@ pub fn validate_running(storage: &Storage) -> Result<Validation> {
     let pager = pager_for(device.careful(), &version.superblock);
     let mut findings = Findings::new(&version.superblock, MAX_LISTED_FAULTS);
     storage.between_checkpoints(|present, written| {
-        match Front::read(pager.device()) {
+        match storage.between_ballots(|| Front::read(pager.device())) {
             // A switch that failed may have reached the file all the same.
-            Ok(front) if front.superblock != *present && device.failure().is_none() => {
+            Ok(front)
+                if front.superblock.with_ballot_of(present) != *present && device.failure().is_none() =>
+            {
                 let problem = "neither superblock holds the store's present state, so writes were lost";
                 findings.add_in(RegionKind::SuperblockA, &Error::corrupt(problem).at_page(1));
             }

@@ -32,10 +32,8 @@ impl<'a, 'r> Call<'a, 'r> {
         use AdminRequest::{Cluster, CreateSnapshot, DropSnapshot, Grow, Rollback};
         let writes = match message {
             Message::Txn(request) => request.writes(),
-            // A transfer may well close its own connection, and does no harm if it is repeated.
-            Message::Command(Command::Admin(Cluster(request))) => {
-                matches!(request, ClusterRequest::Init | ClusterRequest::Remove(_))
-            }
+            // A transfer, or the leader's removal, closes its own connection and must be asked of the next leader.
+            Message::Command(Command::Admin(Cluster(request))) => *request == ClusterRequest::Init,
             Message::Command(command) => {
                 matches!(command, Command::Admin(Grow(_) | CreateSnapshot(_) | DropSnapshot(_) | Rollback(_)))
             }

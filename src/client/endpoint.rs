@@ -12,7 +12,7 @@ pub struct Endpoint {
     pub address: Address,
     access_token: Option<String>,
     #[cfg(feature = "tls")]
-    tls: Option<super::tls::Tls>,
+    tls: Option<crate::trust::Tls>,
 }
 
 impl Endpoint {
@@ -26,7 +26,7 @@ impl Endpoint {
         }
         Ok(Self {
             #[cfg(feature = "tls")]
-            tls: tls_host.map(|host| super::tls::Tls::new(host, options.tls_ca.as_deref())).transpose()?,
+            tls: tls_host.map(|host| crate::trust::Tls::new(host, options.tls_ca.as_deref())).transpose()?,
             address,
             access_token: options.access_token.clone(),
         })

@@ -18,8 +18,6 @@ mod pool;
 mod slice;
 mod standing;
 mod stream;
-#[cfg(feature = "tls")]
-mod tls;
 mod view;
 mod watch;
 

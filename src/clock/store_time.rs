@@ -1,9 +1,9 @@
 //! The clock by which a store judges expiry. It runs steadily, whatever the wall clock does, so no step of
 //! that changes how long anything lives. A step changes only the offset by which the times in requests and
-//! replies are converted.
+//! replies are converted. A member of a cluster is steered instead, and takes both from its leader.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ const READING_ATTEMPTS: usize = 3;
 
 pub struct StoreTime {
     clock: Arc<dyn Clock>,
-    opened_at_micros: u64,
+    opened_at_micros: AtomicU64,
     opened_at: Duration,
     followed: Mutex<Followed>,
     /// A copy of the offset, and the millisecond for which it holds.
@@ -32,6 +32,7 @@ struct Followed {
     /// The wall clock less the store's, until the next step. It is the offset, unless the store was opened
     /// under a wall clock behind its own.
     gap_ms: i64,
+    is_steered: bool,
 }
 
 impl StoreTime {
@@ -42,11 +43,12 @@ impl StoreTime {
         let opened_at_micros = wall_micros
             .saturating_add_signed(offset.ms.saturating_mul(-1000))
             .max(persisted_ms.saturating_mul(1000));
+        let gap_ms = difference_ms(wall_micros, opened_at_micros);
         Self {
             clock,
-            opened_at_micros,
+            opened_at_micros: opened_at_micros.into(),
             opened_at,
-            followed: Mutex::new(Followed { offset, gap_ms: difference_ms(wall_micros, opened_at_micros) }),
+            followed: Mutex::new(Followed { offset, gap_ms, is_steered: false }),
             offset_ms: AtomicI64::new(offset.ms),
             looked_at_ms: AtomicU64::new(0),
         }
@@ -54,6 +56,22 @@ impl StoreTime {
 
     pub fn now_ms(&self) -> u64 {
         self.micros_at(self.clock.elapsed()) / 1000
+    }
+
+    /// Sets the time, either way, and the offset. From then on the wall clock changes neither.
+    pub fn steer(&self, now_ms: u64, offset: ClockOffset) {
+        let mut followed = self.followed.lock().unpoisoned();
+        (followed.offset, followed.is_steered) = (offset, true);
+        self.offset_ms.store(offset.ms, Release);
+        let uptime = self.uptime().as_micros() as u64;
+        self.opened_at_micros.store(now_ms.saturating_mul(1000).saturating_sub(uptime), Relaxed);
+    }
+
+    /// The wall clock less the store's.
+    pub fn wall_gap_ms(&self) -> i64 {
+        let (wall_micros, elapsed) =
+            read_both(&*self.clock).unwrap_or_else(|| (self.clock.wall_micros(), self.clock.elapsed()));
+        difference_ms(wall_micros, self.micros_at(elapsed))
     }
 
     pub fn uptime(&self) -> Duration {
@@ -75,10 +93,10 @@ impl StoreTime {
         let Some((wall_micros, elapsed)) = read_both(&*self.clock) else { return followed.offset };
         let now_micros = self.micros_at(elapsed);
         let gap_ms = difference_ms(wall_micros, now_micros);
-        if gap_ms.abs_diff(followed.gap_ms) >= LEAST_STEP_MS {
+        if gap_ms.abs_diff(followed.gap_ms) >= LEAST_STEP_MS && !followed.is_steered {
             // A clock that is put right again makes deadlines read as they did before.
             let gap_ms = if gap_ms.unsigned_abs() < LEAST_STEP_MS { 0 } else { gap_ms };
-            *followed = Followed { offset: followed.offset.changed_to(gap_ms), gap_ms };
+            (followed.offset, followed.gap_ms) = (followed.offset.changed_to(gap_ms), gap_ms);
             self.offset_ms.store(gap_ms, Release);
         }
         self.looked_at_ms.store(now_micros / 1000, Release);
@@ -102,7 +120,9 @@ impl StoreTime {
     }
 
     fn micros_at(&self, elapsed: Duration) -> u64 {
-        self.opened_at_micros.saturating_add(elapsed.saturating_sub(self.opened_at).as_micros() as u64)
+        self.opened_at_micros
+            .load(Relaxed)
+            .saturating_add(elapsed.saturating_sub(self.opened_at).as_micros() as u64)
     }
 }
 
@@ -122,8 +142,6 @@ fn difference_ms(micros: u64, less_micros: u64) -> i64 {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::Ordering::Relaxed;
-
     use super::*;
 
     /// Loses `stall_ms` just before each reading of the wall clock, as a thread that is interrupted does.

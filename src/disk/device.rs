@@ -16,6 +16,8 @@ struct Shared {
     failure: OnceLock<Error>,
     /// Why nothing can be read any more.
     overwritten: OnceLock<Error>,
+    /// The first page that was found damaged.
+    damage: OnceLock<Error>,
     in_flight: InFlight,
 }
 
@@ -25,6 +27,7 @@ impl Device {
             disk,
             failure: OnceLock::new(),
             overwritten: OnceLock::new(),
+            damage: OnceLock::new(),
             in_flight: InFlight::default(),
         }))
     }
@@ -79,10 +82,12 @@ impl Device {
     }
 
     /// Refuses all writing, as after a failure, though nothing is wrong.
-    pub fn make_read_only(&self) {
-        self.0
-            .failure
-            .get_or_init(|| Error::new(ErrorKind::ReadOnly, "the store was opened to be read only"));
+    pub fn make_read_only(&self, reason: &str) {
+        self.0.failure.get_or_init(|| Error::new(ErrorKind::ReadOnly, reason));
+    }
+
+    pub fn damage(&self) -> Option<&Error> {
+        self.0.damage.get()
     }
 
     #[inline]
@@ -120,6 +125,9 @@ impl Device {
     /// The true cause of a failed read, or of what looks like damage, if the file was overwritten.
     #[cold]
     pub fn explain(&self, error: Error) -> Error {
+        if error.kind() == ErrorKind::Corrupt {
+            self.0.damage.get_or_init(|| error.clone());
+        }
         self.check_own().or_else(|_| self.check_readable()).err().unwrap_or(error)
     }
 

@@ -59,9 +59,18 @@ impl NewFile {
 
     /// Begins the successor of the store at `path`, which the caller has open. It must get the same owner.
     pub(crate) fn in_place_of(store: &FileDisk, path: &Path) -> Result<Self> {
+        Self::after(store.file().try_clone(), path)
+    }
+
+    /// Begins the successor of the store at `path`, which this process keeps locked in some other way.
+    #[cfg(feature = "cluster")]
+    pub(crate) fn in_place_of_own(path: &Path) -> Result<Self> {
+        Self::after(File::open(path), path)
+    }
+
+    fn after(old: io::Result<File>, path: &Path) -> Result<Self> {
         let mut file = Self::begin(path, true)?;
-        let old =
-            store.file().try_clone().and_then(|old| attributes::copy_owner(&old, &file.file).map(|()| old));
+        let old = old.and_then(|old| attributes::copy_owner(&old, &file.file).map(|()| old));
         file.replaced =
             Some(old.map_err(|cause| Error::io("give the new file the owner of the old", &cause))?);
         Ok(file)

@@ -20,30 +20,35 @@ const FEATURES: [KnownFeature; 5] = [
 /// The store's clock differs from Unix time, so a release that takes one for the other misjudges expiry.
 pub const CLOCK_OFFSET: KnownFeature = ("clock_offset", disk::Need::Read);
 
+/// The store is a member of a cluster, whose log is read in another way.
+pub const REPLICATION: KnownFeature = ("replication", disk::Need::Read);
+
 /// What a store gains when it first uses it.
-const GAINED_FEATURES: [KnownFeature; 1] = [CLOCK_OFFSET];
+const GAINED_FEATURES: [KnownFeature; 2] = [CLOCK_OFFSET, REPLICATION];
 
-/// The manifest that this release writes for a new file.
-pub fn encode(header: &Header) -> Vec<u8> {
-    encode_with(header, &FEATURES)
-}
-
-/// What a repair puts in the place of a lost manifest.
-pub fn remake(superblock: &Superblock) -> Vec<u8> {
+/// The manifest that this release writes for a new file, and a repair in the place of a lost one.
+pub fn encode(superblock: &Superblock) -> Vec<u8> {
     let gained = (superblock.clock_offset.ms != 0).then_some(CLOCK_OFFSET);
+    let gained = gained.into_iter().chain(superblock.member.as_ref().map(|_| REPLICATION));
     encode_with(&superblock.header, &FEATURES.into_iter().chain(gained).collect::<Vec<_>>())
 }
 
-/// `manifest` with one more feature. `None` if it has that already.
-pub fn with_feature(header: &Header, manifest: &Manifest, feature: KnownFeature) -> Option<Vec<u8>> {
+/// `manifest` with `feature`, or without it. `None` if it is so already.
+pub fn with_feature(
+    header: &Header,
+    manifest: &Manifest,
+    feature: KnownFeature,
+    has_it: bool,
+) -> Option<Vec<u8>> {
     let need = |need| match need {
         FeatureNeed::Optional => disk::Need::Optional,
         FeatureNeed::Write => disk::Need::Write,
         FeatureNeed::Read => disk::Need::Read,
     };
     let present = manifest.features.iter().map(|present| (present.name.as_str(), need(present.need)));
-    let is_new = present.clone().all(|(name, _)| name != feature.0);
-    is_new.then(|| encode_with(header, &present.chain([feature]).collect::<Vec<_>>()))
+    let others = present.filter(|(name, _)| *name != feature.0);
+    let wanted: Vec<_> = others.chain(has_it.then_some(feature)).collect();
+    (wanted.len() != manifest.features.len()).then(|| encode_with(header, &wanted))
 }
 
 pub fn encode_with(header: &Header, features: &[(&str, disk::Need)]) -> Vec<u8> {

@@ -4,6 +4,7 @@
 pub mod bytes;
 mod header;
 pub mod manifest;
+mod membership;
 mod ownership;
 mod reference;
 mod regions;
@@ -11,6 +12,7 @@ mod snapshot;
 mod superblock;
 
 pub use header::{Header, Identity};
+pub use membership::{Applied, Ballot, MAX_STATE_BYTES, MemberId, Membership, belongs_to_cluster};
 pub use ownership::open_for_writing;
 pub use reference::{Generation, PageId, Reference, Root};
 pub use regions::{FIXED_PAGES, MAX_FILE_BYTES, PageRange, RegionKind, Regions, default_ring_bytes};

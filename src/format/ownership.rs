@@ -26,13 +26,13 @@ fn is_foreign(own: &[u8], found: &[u8]) -> bool {
     let slots =
         |front: &[u8]| [1, 2].map(|slot| Superblock::decode(&front[slot * page_size..][..page_size]).ok());
     let (own, found_slots) = (slots(own), slots(found));
-    let Some(newest) = own.iter().flatten().max_by_key(|superblock| superblock.generation) else {
+    let Some(newest) = own.iter().flatten().max_by_key(|superblock| superblock.rank()) else {
         return false;
     };
     let has_own =
         found_slots.iter().flatten().any(|superblock| own.iter().flatten().any(|it| it == superblock));
     let is_explained = |superblock: &Superblock| {
-        has_own && superblock.header == newest.header && superblock.generation < newest.generation
+        has_own && superblock.header == newest.header && superblock.rank() < newest.rank()
     };
     let mut changed = found_slots.iter().zip(&own).filter(|(found, own)| found != own);
     // A store with pages of another size shows only by its header.

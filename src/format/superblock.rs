@@ -6,7 +6,9 @@ use flatbuffers::FlatBufferBuilder;
 use super::bytes::{MAX_U48, Put, Reader};
 use super::header::PAGE_SIZES;
 use super::regions::MIN_RING_PAGES;
-use super::{FIXED_PAGES, Generation, Header, MAX_FILE_BYTES, PageId, PageRange, Regions, Root, checksum};
+use super::{
+    FIXED_PAGES, Generation, Header, MAX_FILE_BYTES, Membership, PageId, PageRange, Regions, Root, checksum,
+};
 use crate::clock::ClockOffset;
 use crate::disk::{Aligned, Device, EMPTY_FILE_ADVICE, WriteHandle};
 use crate::generated::disk;
@@ -48,6 +50,7 @@ pub struct Superblock {
     pub bitmap_checksum: u64,
     pub unmerged: Option<Vec<u8>>,
     pub merges_locally: bool,
+    pub member: Option<Membership>,
 }
 
 impl Superblock {
@@ -78,6 +81,7 @@ impl Superblock {
             bitmap_checksum: 0,
             unmerged: None,
             merges_locally: false,
+            member: None,
         }
     }
 
@@ -93,9 +97,31 @@ impl Superblock {
         self.ring.end - self.ring.start
     }
 
+    /// Of two superblocks of one file, the one for which this is greater was written later.
+    pub fn rank(&self) -> (Generation, u64) {
+        (self.generation, self.member.as_ref().map_or(0, |member| member.ballot.serial))
+    }
+
+    /// Begins an epoch at `start`. No group behind that, of those written so far, is ever replayed.
+    pub fn begin_epoch(&mut self, start: LogMark) {
+        (self.epoch, self.clean) = (self.epoch + 1, false);
+        if let Some(member) = &mut self.member {
+            (member.epoch_start, member.epoch_start_checksum) = (start.position, start.checksum);
+        }
+    }
+
+    /// This superblock with the ballot of `other`, if both are a member's.
+    pub fn with_ballot_of(&self, other: &Self) -> Self {
+        let mut own = self.clone();
+        if let (Some(own), Some(other)) = (&mut own.member, &other.member) {
+            own.ballot = other.ballot;
+        }
+        own
+    }
+
     /// Moves on to `revision`, which no record reads as older than and no watch can start before.
     pub fn break_history(&mut self, revision: Revision) {
-        (self.tail.revision, self.revision_floor) = (revision, revision);
+        (self.tail.revision, self.revision_floor) = (revision.max(self.tail.revision), revision);
         (self.history_position, self.history_revision) = (self.tail.position, revision);
     }
 
@@ -132,6 +158,7 @@ impl Superblock {
             bitmap_page: self.bitmap_page.0,
             bitmap_checksum: self.bitmap_checksum,
             unmerged: self.unmerged.as_ref().map(|extents| builder.create_vector(extents)),
+            member: self.member.as_ref().map(|member| member.build(&mut builder)),
         };
         let table = disk::Superblock::create(&mut builder, &fields);
         builder.finish_minimal(table);
@@ -184,6 +211,7 @@ impl Superblock {
             bitmap_page: PageId(table.bitmap_page()),
             bitmap_checksum: table.bitmap_checksum(),
             unmerged: table.unmerged().map(|extents| extents.bytes().to_vec()),
+            member: table.member().map_or(Some(None), |member| Membership::read(member).map(Some))?,
         })
     }
 
@@ -197,6 +225,11 @@ impl Superblock {
             && self.generation.0 < MAX_U48
             && self.history_position <= self.tail.position
     }
+}
+
+fn is_just_before(earlier: &Superblock, later: &Superblock) -> bool {
+    let (generation, serial) = earlier.rank();
+    later.generation == generation.next() || later.rank() == (generation, serial + 1)
 }
 
 fn page_of(header: &Header, bytes: &[u8]) -> Aligned {
@@ -247,7 +280,7 @@ impl Front {
             return Err(newer.clone());
         }
         let ours = |found: &&Superblock| header.as_ref().map_or(true, |own| *own == found.header);
-        let newest = candidates.iter().flatten().filter(ours).max_by_key(|found| found.generation);
+        let newest = candidates.iter().flatten().filter(ours).max_by_key(|found| found.rank());
         let expected_bytes = match (newest, &header) {
             (Some(superblock), _) => superblock.file_bytes(),
             (None, Ok(header)) => header.offset(header.shape.pages()),
@@ -269,9 +302,7 @@ impl Front {
         let size = superblock.header.page_size;
         let [a, b] = slots(size).map(|slot| match slot {
             Ok(found) if found == superblock => Soundness::Sound,
-            Ok(found)
-                if found.header == superblock.header && found.generation.next() == superblock.generation =>
-            {
+            Ok(found) if found.header == superblock.header && is_just_before(&found, &superblock) => {
                 Soundness::Behind
             }
             Ok(_) => Soundness::Damaged("the superblock is out of date, or another store's".into()),

@@ -4,6 +4,9 @@
 #![allow(clippy::all, clippy::unwrap_used, clippy::undocumented_unsafe_blocks)]
 
 #[rustfmt::skip]
+#[path = "cluster.rs"]
+mod cluster_file;
+#[rustfmt::skip]
 #[path = "disk.rs"]
 mod disk_file;
 #[rustfmt::skip]
@@ -14,6 +17,7 @@ mod wal_file;
 #[path = "wire.rs"]
 mod wire_file;
 
+pub use cluster_file::jube::cluster;
 pub use disk_file::jube::disk;
 pub use wal_file::jube::wal;
 #[cfg(any(feature = "client", feature = "server"))]

@@ -15,7 +15,6 @@ use super::net::{Listener, Socket, Stream};
 use super::shared::Shared;
 use super::worker::{Order, WorkerHandle};
 use crate::model::{Error, ErrorKind};
-use crate::sync::Unpoisoned;
 use crate::wire::Encoder;
 
 const STOP: Token = Token(0);
@@ -34,7 +33,7 @@ pub enum Service {
 
 pub struct Acceptor {
     poll: Poll,
-    listeners: Vec<(Listener, Service)>,
+    listeners: Arc<[(Listener, Service)]>,
     shared: Arc<Shared>,
     workers: Vec<WorkerHandle>,
     http: Http,
@@ -44,12 +43,12 @@ pub struct Acceptor {
 impl Acceptor {
     /// The waker stops it.
     pub fn new(
-        listeners: Vec<(Listener, Service)>,
+        listeners: Arc<[(Listener, Service)]>,
         shared: Arc<Shared>,
         workers: Vec<WorkerHandle>,
     ) -> io::Result<(Self, Waker)> {
         let poll = Poll::new()?;
-        for (listener, _) in &listeners {
+        for (listener, _) in &*listeners {
             poll.registry().register(&mut SourceFd(&listener.as_raw_fd()), LISTENER, Interest::READABLE)?;
         }
         let stop = Waker::new(poll.registry(), STOP)?;
@@ -87,7 +86,7 @@ impl Acceptor {
     }
 
     fn admit(&mut self, socket: Socket) {
-        let policy = self.shared.policy.lock().unpoisoned().clone();
+        let policy = self.shared.policy();
         let stream = match Stream::new(socket, policy.tls.as_ref()) {
             Ok(stream) => stream,
             Err(error) => return self.warn(format_args!("cannot start TLS: {error}")),

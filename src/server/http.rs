@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use tracing::debug;
 
+use super::cluster::Cluster;
 use super::shared::Shared;
 use super::{metrics, threads};
 use crate::model::{Error, ErrorKind, Result};
@@ -93,7 +94,10 @@ fn page(path: &str, shared: &Shared, scrapes: &AtomicUsize) -> (&'static str, &'
     let page = match (path, &shared.metrics) {
         ("/health", _) => {
             let engine = shared.store.engine();
-            health(engine.stopped(), engine.disk_wait()).map(|()| (PLAIN_TEXT, "ok\n".into()))
+            let of_member = || shared.cluster.as_deref().map_or(Ok(String::new()), member_health);
+            health(engine.stopped(), engine.disk_wait())
+                .and_then(|()| of_member())
+                .map(|lines| (PLAIN_TEXT, format!("ok\n{lines}")))
         }
         ("/metrics", Some(metrics)) => {
             let info = match scrapes.fetch_add(1, Relaxed) {
@@ -102,7 +106,10 @@ fn page(path: &str, shared: &Shared, scrapes: &AtomicUsize) -> (&'static str, &'
             };
             scrapes.fetch_sub(1, Relaxed);
             let disk_wait = shared.store.engine().disk_wait();
-            info.map(|(info, queues)| (metrics::CONTENT_TYPE, metrics.render(info, disk_wait, queues)))
+            let member = shared.cluster.as_ref().map(|it| (it.addr.clone(), it.seen().status.clone()));
+            info.map(|(info, queues)| {
+                (metrics::CONTENT_TYPE, metrics.render(info, disk_wait, queues, member))
+            })
         }
         _ => return ("404 Not Found", PLAIN_TEXT, "try /metrics or /health\n".into()),
     };
@@ -117,6 +124,19 @@ fn health(stopped: Option<Error>, disk_wait: Duration) -> Result<()> {
         Error::new(ErrorKind::Io, format!("the disk has not finished a write in {} s", disk_wait.as_secs()))
     });
     stopped.or(hanging).map_or(Ok(()), Err)
+}
+
+/// A member is healthy if a client would be served there.
+fn member_health(cluster: &Cluster) -> Result<String> {
+    let leader = cluster.seen().status.leader.clone();
+    let Some((leader, own)) = leader.zip(cluster.own_status()) else {
+        return Err(Error::new(
+            ErrorKind::Busy,
+            "this member knows of no leader; see \"jubectl cluster status\"",
+        ));
+    };
+    let problem = own.problem.map_or_else(String::new, |problem| format!("problem: {problem}\n"));
+    Ok(format!("role: {}\nleader: {leader}\nlag: {}\n{problem}", metrics::role_name(own.role), own.lag))
 }
 
 #[test]

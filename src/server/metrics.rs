@@ -14,7 +14,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use super::log::Log;
-use crate::model::{ErrorKind, Info, JobCounts, RegionUse};
+use crate::model::{ClusterStatus, ErrorKind, Info, JobCounts, MemberRole, RegionUse};
 use crate::txn::Event;
 
 pub const CONTENT_TYPE: &str = prometheus_text::CONTENT_TYPE;
@@ -60,9 +60,22 @@ impl Metrics {
         }
     }
 
-    pub fn render(self: &Arc<Self>, info: Info, disk_wait: Duration, queues: Vec<QueueDepth>) -> String {
+    /// `member` is its own address in a cluster, and the status of that.
+    pub fn render(
+        self: &Arc<Self>,
+        info: Info,
+        disk_wait: Duration,
+        queues: Vec<QueueDepth>,
+        member: Option<(String, ClusterStatus)>,
+    ) -> String {
         let mut registry = Registry::with_prefix("jube");
-        registry.register_collector(Box::new(Scrape { metrics: self.clone(), info, disk_wait, queues }));
+        registry.register_collector(Box::new(Scrape {
+            metrics: self.clone(),
+            info,
+            disk_wait,
+            queues,
+            member,
+        }));
         let mut text = String::new();
         prometheus_text::encode(&mut text, &registry).expect("a string takes any text");
         text
@@ -75,6 +88,7 @@ struct Scrape {
     info: Info,
     disk_wait: Duration,
     queues: Vec<QueueDepth>,
+    member: Option<(String, ClusterStatus)>,
 }
 
 #[derive(Debug)]
@@ -107,6 +121,9 @@ impl Collector for Scrape {
         if !self.queues.is_empty() {
             put_queues(&mut out, &self.queues)?;
         }
+        if let Some((own, status)) = &self.member {
+            put_cluster(&mut out, own, status)?;
+        }
         let mut by_region = |name, help, bytes: fn(&RegionUse) -> u64| {
             let mut family = out.encode_descriptor(name, help, None, MetricType::Gauge)?;
             info.regions.iter().try_for_each(|region| {
@@ -121,6 +138,28 @@ impl Collector for Scrape {
 
 fn put(out: &mut DescriptorEncoder<'_>, name: &str, help: &str, metric: &impl EncodeMetric) -> fmt::Result {
     metric.encode(out.encode_descriptor(name, help, None, metric.metric_type())?)
+}
+
+pub fn role_name(role: MemberRole) -> String {
+    format!("{role:?}").to_lowercase()
+}
+
+fn put_cluster(out: &mut DescriptorEncoder<'_>, own: &str, status: &ClusterStatus) -> fmt::Result {
+    let level = |is_so: bool| ConstGauge::new(f64::from(u8::from(is_so)));
+    put(out, "cluster_term", "Rises with each election.", &ConstGauge::new(status.term as f64))?;
+    put(out, "cluster_has_leader", "1 if this member knows of a leader.", &level(status.leader.is_some()))?;
+    put(out, "cluster_is_leader", "1 if this member leads.", &level(status.leader.as_deref() == Some(own)))?;
+    let mut roles =
+        out.encode_descriptor("cluster_member", "1 for each member's role.", None, MetricType::Gauge)?;
+    for member in &status.members {
+        let labels = [("addr", member.addr.clone()), ("role", role_name(member.role))];
+        level(true).encode(roles.encode_family(&labels)?)?;
+    }
+    let help = "How many entries of the log a member is behind.";
+    let mut lags = out.encode_descriptor("cluster_lag_entries", help, None, MetricType::Gauge)?;
+    status.members.iter().try_for_each(|member| {
+        ConstGauge::new(member.lag as f64).encode(lags.encode_family(&[("addr", member.addr.clone())])?)
+    })
 }
 
 fn put_queues(out: &mut DescriptorEncoder<'_>, queues: &[QueueDepth]) -> fmt::Result {

@@ -1,13 +1,16 @@
 //! The server behind `jubed`. It is no part of the library's stable API.
 //!
 //! The `acceptor` gives each connection to a `worker`, which runs its transactions on the spot and
-//! passes anything slow to `background`. `budget` bounds what all connections buffer.
+//! passes anything slow to `background`. `budget` bounds what all connections buffer. The `host` sets those to work on a
+//! plain store, or on one engine after another for the member of a `cluster`.
 
 mod acceptor;
 mod alarms;
 mod background;
 mod budget;
+mod cluster;
 mod connection;
+mod host;
 mod http;
 mod log;
 mod metrics;
@@ -17,50 +20,63 @@ mod pool;
 mod settings;
 mod shared;
 mod store_file;
+mod task;
 mod threads;
 mod worker;
 
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
+use crossbeam_channel::{Receiver, Sender, bounded};
 use tracing::{info, warn};
 
-use self::acceptor::{Acceptor, Service};
-use self::background::Background;
-use self::budget::Budget;
+use self::acceptor::Service;
+use self::cluster::{Front, Runner};
+use self::host::Host;
 pub use self::log::Log;
-use self::metrics::Metrics;
 use self::net::Port;
-pub use self::settings::{Address, Config};
+pub use self::settings::{Address, Config, member_address};
 use self::settings::{Policy, fit_options};
-use self::shared::Shared;
+use self::shared::Notice;
 use self::store_file::Created;
-use self::worker::{Order, Worker, WorkerHandle};
-use crate::model::{Error, Result, check_options};
+use crate::model::{Error, Options, Result, check_options};
 use crate::store::Store;
-use crate::sync::{Mutex, Unpoisoned};
 
-/// A server whose settings are checked and whose store is open, and that does not listen yet.
+/// More than can come before the supervisor stops.
+const MAX_NOTICES: usize = 8;
+
+/// A server whose settings are checked and whose store is open, or is a member's, and that does not listen yet.
 pub struct Prepared {
     config: Config,
+    options: Options,
     policy: Policy,
     ports: Vec<(Port, Service)>,
-    store: Store,
-    /// After the store, so that it is dropped once that is closed.
-    created: Created,
+    /// The second is dropped once the first is closed.
+    plain: Option<(Store, Created)>,
 }
 
 /// A running server.
 pub struct Server {
-    config: Config,
-    shared: Arc<Shared>,
-    acceptor: (mio::Waker, JoinHandle<()>),
-    workers: Vec<(WorkerHandle, JoinHandle<()>)>,
+    host: Arc<Host>,
+    notices: Sender<Notice>,
+    outcome: Receiver<Result<()>>,
+}
+
+/// Owns what the host serves, and closes it.
+struct Supervisor {
+    host: Arc<Host>,
+    options: Options,
+    notices: (Sender<Notice>, Receiver<Notice>),
+}
+
+enum Served {
+    Plain(Store),
+    Member(Runner),
 }
 
 /// Finds the mistakes in `config` that show without opening the store or listening. It changes nothing.
 pub fn check(config: &Config) -> Result<()> {
-    Policy::load(config)?;
+    let policy = Policy::load(config)?;
+    config.join.iter().try_for_each(|_| policy.peer_secret().map(drop))?;
     check_options(&config.options)?;
     fit_options(config)?;
     let all = addresses(config);
@@ -72,6 +88,21 @@ fn addresses(config: &Config) -> Vec<&Address> {
     config.http_listen.iter().chain(&config.listen).collect()
 }
 
+/// How the other members of a cluster reach this server.
+fn own_address(config: &Config, ports: &[(Port, Service)]) -> Result<String> {
+    let listening = || {
+        let tcp = ports.iter().filter(|(_, service)| matches!(service, Service::Protocol));
+        let first =
+            tcp.filter_map(|(port, _)| port.tcp_address()).next().filter(|it| !it.ip().is_unspecified());
+        first.map(|address| address.to_string())
+    };
+    config.advertise.clone().or_else(listening).ok_or_else(|| {
+        Error::bad_request(
+            "the other members need to know how to reach this server; start it with --advertise HOST:PORT",
+        )
+    })
+}
+
 impl Prepared {
     /// Opens the store last, so that a mistake in the settings shows before a long recovery.
     pub fn new(config: Config) -> Result<Self> {
@@ -79,93 +110,123 @@ impl Prepared {
         check_options(&config.options)?;
         let (options, all) = (fit_options(&config)?, addresses(&config));
         let http = config.http_listen.iter().map(|address| (address, Service::Http));
-        let ports = (http.chain(config.listen.iter().map(|address| (address, Service::Protocol))))
+        let ports: Vec<_> = (http.chain(config.listen.iter().map(|address| (address, Service::Protocol))))
             .map(|(address, service)| Ok((Port::claim(address, &all)?, service)))
             .collect::<Result<_>>()?;
-        let (store, created) = Created::open(&config.file, &options)?;
-        Ok(Self { config, policy, ports, store, created })
+        let plain = match &config.join {
+            _ if store_file::is_member(&config.file) => policy.peer_secret().map(|_| None)?,
+            Some(known) => {
+                cluster::join(&config, &policy, known, &own_address(&config, &ports)?).map(|()| None)?
+            }
+            None => Some(Created::open(&config.file, &options)?),
+        };
+        Ok(Self { config, options, policy, ports, plain })
     }
 
-    /// Starts to serve, and logs the addresses.
-    pub fn listen(self) -> Result<Server> {
-        let Self { config, policy, ports, store, created } = self;
+    /// Starts to serve, and logs the addresses. `on_end` is called once the server has stopped, which the member
+    /// of a cluster may do by itself.
+    pub fn listen(self, on_end: impl FnOnce() + Send + 'static) -> Result<Server> {
+        let Self { config, options, policy, ports, plain } = self;
+        let (store, created) = plain.unzip();
         // Threads that have started hold the store too, so dropping it would not close it.
-        let server =
-            Server::start(config, policy, ports, store.clone()).inspect_err(|_| drop(store.close()))?;
-        created.keep();
+        let server = Server::start(config, options, policy, ports, store.clone(), on_end)
+            .inspect_err(|_| drop(store.map(Store::close)))?;
+        created.into_iter().for_each(Created::keep);
         Ok(server)
     }
 }
 
 impl Server {
-    fn start(config: Config, policy: Policy, ports: Vec<(Port, Service)>, store: Store) -> Result<Self> {
-        let (mut listeners, mut addresses) = (Vec::new(), Vec::new());
+    fn start(
+        config: Config,
+        options: Options,
+        policy: Policy,
+        ports: Vec<(Port, Service)>,
+        store: Option<Store>,
+        on_end: impl FnOnce() + Send + 'static,
+    ) -> Result<Self> {
+        let (addr, mut listeners, mut addresses) = (own_address(&config, &ports), Vec::new(), Vec::new());
         for (port, service) in ports {
             let (listener, address) = port.listen()?;
             listeners.push((listener, service));
             addresses.push((address, service));
         }
-        let shared = Arc::new(Shared {
-            budget: Budget::new(&config.options),
-            background: Background::start(&store)?,
-            metrics: config.http_listen.is_some().then(|| Arc::new(Metrics::new())),
-            policy: Mutex::new(Arc::new(policy)),
-            loads: (0..config.workers).map(|_| Default::default()).collect(),
-            store,
-        });
-        let workers = start_workers(&shared)?;
-        let handles = workers.iter().map(|(handle, _)| handle.clone()).collect();
-        let (acceptor, stop) = Acceptor::new(listeners, shared.clone(), handles).map_err(no_epoll)?;
-        let acceptor = (stop, threads::spawn("jube-acceptor", || acceptor.run())?);
+        let (notices, (ended, outcome)) = (bounded(MAX_NOTICES), bounded(1));
+        let host = Arc::new(Host::new(config, policy, listeners, addr.clone(), notices.0.clone()));
+        let server = Self { host: host.clone(), notices: notices.0.clone(), outcome };
+        let supervisor = Supervisor { host, options, notices };
+        let served = match store {
+            Some(store) => server.host.serve(store.clone(), None).map(|()| Served::Plain(store))?,
+            None => supervisor.start_member(addr.ok())?,
+        };
+        threads::spawn_small("jube-supervisor", move || {
+            drop(ended.send(supervisor.run(served)));
+            on_end();
+        })?;
         for (address, service) in addresses {
             match service {
                 Service::Http => info!("serving /metrics and /health at http://{address}"),
                 Service::Protocol => info!("listening on {address}"),
             }
         }
-        Ok(Self { config, shared, acceptor, workers })
+        Ok(server)
     }
 
     /// Applies the access tokens, certificate and limits on connections of `config`: all, or none.
     pub fn reload(&self, config: &Config) -> Result<()> {
         // What is safe depends on the addresses in use, not on those that a restart would bring.
-        let Config { listen, http_listen, workers, .. } = self.config.clone();
-        let policy = Policy::load(&Config { listen, http_listen, workers, ..config.clone() })?;
-        *self.shared.policy.lock().unpoisoned() = Arc::new(policy);
-        self.workers.iter().for_each(|(worker, _)| worker.send(Order::ReloadPolicy));
-        let postponed = self.config.needing_restart(config);
+        let Config { listen, http_listen, workers, .. } = self.host.config.clone();
+        self.host.set_policy(Policy::load(&Config { listen, http_listen, workers, ..config.clone() })?);
+        let postponed = self.host.config.needing_restart(config);
         if !postponed.is_empty() {
             warn!("changes to {} take effect at the next start", postponed.join(", "));
         }
         Ok(())
     }
 
-    /// Stops listening, answers the requests that have arrived, and closes the store.
+    /// Stops listening, answers the requests that have arrived, and closes the store. A leader first hands on its lead.
     pub fn stop(self) -> Result<()> {
-        let (stop, acceptor) = self.acceptor;
-        stop.wake().map_err(|error| Error::io("stop listening", &error))?;
-        acceptor.join().expect("a panic would have ended the process");
-        self.workers.iter().for_each(|(worker, _)| worker.send(Order::Stop));
-        for (_, thread) in self.workers {
-            thread.join().expect("a panic would have ended the process");
-        }
-        self.shared.store.clone().close()
+        let _ = self.notices.send(Notice::Stop);
+        self.outcome.recv().expect("a panic would have ended the process")
     }
 }
 
-fn start_workers(shared: &Arc<Shared>) -> Result<Vec<(WorkerHandle, JoinHandle<()>)>> {
-    let workers = (0..shared.loads.len()).map(|index| Worker::new(index, shared.clone()).map_err(no_epoll));
-    let workers = workers.collect::<Result<Vec<_>>>()?;
-    let notifiers: Vec<_> = workers.iter().map(|(_, handle)| handle.notifier.clone()).collect();
-    let metrics = shared.metrics.clone();
-    shared.store.engine().subscribe(Box::new(move |event| {
-        notifiers.iter().for_each(|notifier| notifier.note_engine_event());
-        metrics.iter().for_each(|metrics| metrics.note_event(event));
-    }));
-    let start = |(worker, handle): (Worker, _)| Ok((handle, threads::spawn("jube-worker", || worker.run())?));
-    workers.into_iter().map(start).collect()
-}
+impl Supervisor {
+    fn run(self, mut served: Served) -> Result<()> {
+        loop {
+            served = match (self.notices.1.recv().unwrap_or(Notice::Stop), served) {
+                (Notice::Founded, Served::Plain(store)) => {
+                    self.host.abandon();
+                    store.close()?;
+                    info!("this store is now the first member of a cluster");
+                    self.start_member(None)?
+                }
+                (Notice::TakenForMember, Served::Plain(store)) => {
+                    self.host.abandon();
+                    store.close()?;
+                    return Err(Error::corrupt(
+                        "a cluster has a member at this address, but the file here is a new one; \
+                         to replace that member, start again with --join and the address of another",
+                    ));
+                }
+                (Notice::Stop, Served::Plain(store)) => {
+                    self.host.stop();
+                    return store.close();
+                }
+                (Notice::Stop, Served::Member(runner)) => {
+                    runner.step_down();
+                    self.host.stop();
+                    return runner.close();
+                }
+                (_, member) => member,
+            }
+        }
+    }
 
-fn no_epoll(cause: std::io::Error) -> Error {
-    Error::io("set up epoll", &cause)
+    /// `addr` is what the settings say that the member's address is.
+    fn start_member(&self, addr: Option<String>) -> Result<Served> {
+        let (config, notices) = (&self.host.config, self.notices.0.clone());
+        let on_end = move || drop(notices.send(Notice::Stop));
+        Runner::start(config, self.options.clone(), addr, self.host.clone(), on_end).map(Served::Member)
+    }
 }

@@ -7,7 +7,8 @@ use std::sync::{Arc, OnceLock};
 
 use nix::unistd::{AccessFlags, access};
 
-use crate::format::{Header, Identity};
+use crate::disk::{Device, FileDisk};
+use crate::format::{Front, Header, Identity};
 use crate::model::{Error, Options, Result, check_layout};
 use crate::store::Store;
 
@@ -37,6 +38,12 @@ impl Drop for Created {
             let _ = fs::remove_file(path);
         }
     }
+}
+
+/// Whatever is wrong with the file shows when it is opened as a plain store.
+pub fn is_member(path: &Path) -> bool {
+    let front = FileDisk::open_read_only(path).and_then(|disk| Front::read(&Device::new(Arc::new(disk))));
+    front.is_ok_and(|front| front.superblock.member.is_some())
 }
 
 /// Whether the file could be opened or made. It takes no lock, as a server may be running on it.

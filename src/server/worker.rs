@@ -15,11 +15,11 @@ use tracing::{debug, warn};
 
 use super::alarms::Alarms;
 use super::budget::READ_BYTES;
-use super::connection::{Connection, Context, Next};
+use super::cluster;
+use super::connection::{Connection, Context, Next, UPSTREAM};
 use super::net::Stream;
 use super::notifier::Notifier;
 use super::shared::Shared;
-use crate::sync::Unpoisoned;
 
 /// How often deadlines are checked, while serving and while stopping.
 const TICK: Duration = Duration::from_millis(250);
@@ -38,7 +38,11 @@ const WAKING_TIME: Duration = Duration::from_micros(50);
 pub enum Order {
     Serve(Stream),
     ReloadPolicy,
+    /// The cluster has a new leader, or none.
+    Reroute,
     Stop,
+    /// Closes every connection at once, without a word.
+    Abandon,
 }
 
 #[derive(Clone)]
@@ -114,7 +118,9 @@ impl Worker {
         while !self.has_stopped() {
             self.wait(&mut events);
             self.serve_round(&mut round);
-            let is_alone = self.streak.1 >= LONE_TURNS && self.ready.is_empty();
+            // A quorum may take for ever, and may need this worker to get a member grown.
+            let is_alone =
+                self.streak.1 >= LONE_TURNS && self.ready.is_empty() && self.context.shared.cluster.is_none();
             if let Some(ticket) = self.context.unsynced.take_if(|_| is_alone) {
                 // No one else is kept waiting, and a wake-up is saved. The replies report a failure.
                 let _ = self.context.shared.store.engine().wait(ticket);
@@ -152,9 +158,9 @@ impl Worker {
         for event in events.iter() {
             if event.token() == Notifier::TOKEN {
                 self.take_notifications();
-            } else if let Some(seat) = self.seats.get_mut(event.token().0) {
+            } else if let Some(seat) = self.seats.get_mut(event.token().0 & !UPSTREAM) {
                 seat.connection.note(event);
-                self.mark_ready(event.token().0);
+                self.mark_ready(event.token().0 & !UPSTREAM);
             }
         }
     }
@@ -215,8 +221,18 @@ impl Worker {
             match order {
                 Order::Serve(stream) => self.seat(stream),
                 Order::ReloadPolicy => {
-                    self.context.policy = self.context.shared.policy.lock().unpoisoned().clone();
+                    self.context.policy = self.context.shared.policy();
                     self.wake_each(Connection::review_grant);
+                }
+                Order::Reroute => {
+                    self.context.leadership = self.context.shared.leadership();
+                    self.wake_each(Connection::review_route);
+                }
+                Order::Abandon => {
+                    self.context.stopping = Some(self.context.now);
+                    Vec::from_iter(self.seats.iter().map(|(slot, _)| slot))
+                        .into_iter()
+                        .for_each(|slot| drop(self.close(slot, None)));
                 }
                 Order::Stop => {
                     self.context.stopping = Some(self.context.now);
@@ -234,7 +250,7 @@ impl Worker {
         self.seats.insert(Seat { connection, is_ready: false, awaits_engine: false });
         match registered {
             Ok(()) => self.mark_ready(slot),
-            Err(error) => self.close(slot, Some(error)),
+            Err(error) => drop(self.close(slot, Some(error))),
         }
     }
 
@@ -298,12 +314,20 @@ impl Worker {
                     self.awaiting_engine.push(slot);
                 }
             }
-            Ok(Next::Close) => self.close(slot, None),
-            Err(error) => self.close(slot, Some(error)),
+            Ok(Next::HandOver(greeting)) => {
+                let mut stream = self.close(slot, None);
+                if let (Some(member), Ok(())) =
+                    (&self.context.shared.cluster, stream.deregister(self.poll.registry()))
+                {
+                    member.order(cluster::Order::Link(*greeting, stream));
+                }
+            }
+            Ok(Next::Close) => drop(self.close(slot, None)),
+            Err(error) => drop(self.close(slot, Some(error))),
         }
     }
 
-    fn close(&mut self, slot: usize, cause: Option<io::Error>) {
+    fn close(&mut self, slot: usize, cause: Option<io::Error>) -> Stream {
         let seat = self.seats.remove(slot);
         self.alarms.set(slot, None);
         if seat.awaits_engine {
@@ -313,6 +337,6 @@ impl Worker {
             debug!("closed the connection of {}: {cause}", seat.connection.peer());
         }
         self.context.shared.loads[self.index].fetch_sub(1, Relaxed);
-        seat.connection.close(&self.context);
+        seat.connection.close(&self.context)
     }
 }

@@ -35,7 +35,7 @@ fn number_from(variable: &str) -> Option<u64> {
 }
 
 fn missed_paths() -> Vec<Rare> {
-    Rare::ALL.iter().copied().filter(|path| path.times() == 0).collect()
+    Rare::by_setting().0.iter().copied().filter(|path| path.times() == 0).collect()
 }
 
 /// Runs one seed after another until `is_done`, which is given the next seed and the power cuts so far.
@@ -66,7 +66,7 @@ fn run_seeds(first_seed: u64, is_done: impl Fn(u64, u64) -> bool) {
         seed += 1;
     }
     assert_eq!(failures, 0, "some seeds failed");
-    Rare::ALL.iter().for_each(|path| println!("{:>10} {path:?}", path.times()));
+    Rare::by_setting().0.iter().for_each(|path| println!("{:>10} {path:?}", path.times()));
     assert_eq!(missed_paths(), [], "these paths were never taken");
 }
 
@@ -134,7 +134,7 @@ fn nothing_is_out_of_reach_when_the_space_budget_is_wrong() {
 
 #[test]
 fn every_planted_fault_is_caught() {
-    for &fault in Planted::ALL {
+    for &fault in Planted::by_setting().0 {
         Planted::plant(Some(fault));
         // Only harsh runs come near enough to a full file for these.
         let is_in_budget = matches!(

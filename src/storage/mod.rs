@@ -3,6 +3,7 @@
 //!
 //! | Part | Owns |
 //! |---|---|
+//! | `replica` | the ring as the log of a cluster's member; only `cluster` uses it |
 //! | `recovery` | create, open, replay, close |
 //! | `checkpoint` | freezing, merging in steps, the backlog, snapshots, growth; each ends in a new version |
 //! | `commit` | the next revision, the open group, back-pressure, `Full` |
@@ -29,6 +30,7 @@ mod pending;
 mod read;
 mod record;
 mod recovery;
+mod replica;
 mod space;
 mod tree;
 mod version;
@@ -37,13 +39,15 @@ mod writer;
 use std::sync::Arc;
 
 pub use checkpoint::{Intent, Turn};
-pub use commit::{Status, Waiting};
+pub use commit::{PeerLimits, PeerRoom, Room, Status, Waiting};
 pub use events::{Event, Events, Signal};
-pub use log::Group;
+pub use log::{EntryId, Group};
 pub use pages::{Haste, Loan, Memory};
 pub use read::{Batch, Held, History, Lookup, Reader, View, scan_with_changes};
 pub use record::{Cell, ChangeList, Entry, Kind, Span, SpanMap};
 pub use recovery::create;
+pub use replica::{Proposal, Replica};
+pub use version::{Opened, Pin, Version};
 pub use writer::{Tap, Ticket, Writer};
 
 use self::checkpoint::{features, growth, snapshots, unless_stalled};
@@ -52,10 +56,10 @@ use self::read::{KeyCount, count_viewed_keys};
 use self::recovery::Parts;
 use self::space::Budget;
 use self::tree::unless_damaged;
-use self::version::{Opened, Pin, Version, read_manifest};
+use self::version::read_manifest;
 use crate::clock::{Clock, StoreTime};
 use crate::disk::{Device, Disk};
-use crate::format::{LogMark, Superblock};
+use crate::format::{LogMark, Membership, Superblock, manifest};
 use crate::model::{Durability, Error, ErrorKind, Info, Manifest, Options, Result, Revision, SnapshotInfo};
 use crate::sync::Unpoisoned;
 
@@ -66,7 +70,7 @@ pub struct Storage {
 
 impl Storage {
     pub fn open(disk: Arc<dyn Disk>, clock: Arc<dyn Clock>, options: Options) -> Result<Self> {
-        Ok(Self { parts: recovery::open(disk, clock, options)?, keys: KeyCount::default() })
+        Ok(Self { parts: recovery::open(disk, clock, options, false)?.0, keys: KeyCount::default() })
     }
 
     /// For a thread that will run the writer from now on. Until then, whoever waits for the writer steps it.
@@ -168,6 +172,12 @@ impl Storage {
         self.parts.durability.request(ticket);
     }
 
+    /// What the reply to a read that has just run must also wait for. Outside a cluster that is nothing.
+    #[inline]
+    pub fn next_round(&self) -> Ticket {
+        if planted!(ReadWithoutQuorum) { Ticket::default() } else { self.parts.durability.next_round() }
+    }
+
     /// As `request_sync`, and steps the writer if no thread runs it. Returns whether `ticket` is reached.
     pub fn sync(&self, ticket: Ticket) -> Result<bool> {
         self.request_sync(ticket);
@@ -248,12 +258,17 @@ impl Storage {
         look(&self.version().superblock, self.parts.durability.log_end())
     }
 
+    /// Keeps a member from writing its vote to the superblocks while `look` runs.
+    pub fn between_ballots<T>(&self, look: impl FnOnce() -> T) -> T {
+        self.parts.orders.with_writer(|_| look())
+    }
+
     pub fn grow(&self, size: u64) -> Result<()> {
         growth::grow(&mut *self.checkpointer()?, size)
     }
 
     pub fn create_snapshot(&self, name: &str) -> Result<Revision> {
-        snapshots::create(&mut *self.checkpointer()?, name)
+        snapshots::create(&mut *self.checkpointer()?, name, None)
     }
 
     pub fn drop_snapshot(&self, name: &str) -> Result<()> {
@@ -262,7 +277,7 @@ impl Storage {
 
     /// Makes a snapshot's data the live data, as one new revision.
     pub fn rollback(&self, name: &str) -> Result<Revision> {
-        snapshots::roll_back(&mut *self.checkpointer()?, name)
+        snapshots::roll_back(&mut *self.checkpointer()?, name, None)
     }
 
     /// Oldest first.
@@ -361,5 +376,71 @@ impl Storage {
         self.keys
             .count(&self.parts.base, &self.parts.contents)
             .unwrap_or_else(|_| self.version().superblock.data.keys())
+    }
+}
+
+/// For a member of a cluster. Its own commits wait until its replica lets them go on.
+impl Storage {
+    pub fn open_member(
+        disk: Arc<dyn Disk>,
+        clock: Arc<dyn Clock>,
+        options: Options,
+    ) -> Result<(Self, Replica)> {
+        let (parts, log) = recovery::open(disk, clock, options, true)?;
+        let replica = Replica::new(&parts, log.expect("a member has a log"));
+        Ok((Self { parts, keys: KeyCount::default() }, replica))
+    }
+
+    /// Makes the file a member's. From then on commits wait, and the store is only good for closing.
+    pub fn enlist(&self, member: Membership) -> Result<()> {
+        let mut turn = self.checkpointer()?;
+        if self.version().superblock.member.is_some() {
+            return Err(Error::new(ErrorKind::AlreadyExists, "the store is a member of a cluster already"));
+        }
+        // The first leaves little for the second, during which commits wait.
+        turn.run(Intent::Routine)?;
+        turn.run(Intent::Pause)?;
+        features::set_feature(turn.publisher(), (manifest::REPLICATION, true), |it| {
+            it.member = Some(member)
+        })?;
+        self.parts.committer.hold(true);
+        Ok(())
+    }
+
+    /// Makes the file a plain store that goes on from `revision`. All of its log must be confirmed.
+    pub fn discharge(&self, revision: Revision) -> Result<()> {
+        let mut turn = self.checkpointer()?;
+        turn.run(Intent::Pause)?;
+        features::set_feature(turn.publisher(), (manifest::REPLICATION, false), |superblock| {
+            superblock.member = None;
+            superblock.break_history(revision);
+        })
+    }
+
+    /// The cluster's state as of the last confirmed entry.
+    pub fn cluster_state(&self) -> Option<Vec<u8>> {
+        self.parts.committer.with_replication(|replication| replication.confirmed.applied.state.clone())
+    }
+
+    /// Refuses a snapshot that could not be made.
+    pub fn check_new_snapshot(&self, name: &str) -> Result<()> {
+        let spare_pages = self.parts.committer.with_budget(|budget, _| budget.spare());
+        snapshots::check_new(&self.version(), name)?;
+        snapshots::check_room(&self.version(), spare_pages)
+    }
+
+    pub fn create_snapshot_as(&self, name: &str, revision: Revision) -> Result<()> {
+        snapshots::create(&mut *self.checkpointer()?, name, Some(revision)).map(drop)
+    }
+
+    pub fn rollback_as(&self, name: &str, revision: Revision) -> Result<()> {
+        snapshots::roll_back(&mut *self.checkpointer()?, name, Some(revision)).map(drop)
+    }
+
+    /// Holds a version that needs nothing of the log before its tail, and leaves the backlog as it is.
+    pub fn pin_for_copy(&self) -> Result<(Pin, Opened)> {
+        let mut turn = self.checkpointer()?;
+        turn.run(Intent::Hold)?;
+        Ok((self.parts.pins.pin(&self.version(), 0), self.parts.pins.note_view(self.time().uptime())))
     }
 }

@@ -12,6 +12,7 @@ pub use super::space::reserve_pages;
 pub use super::tree::{Builder, Pages, Sharing};
 pub use super::version::{
     MANIFEST_KEY, NextVersion, Snapshots, needs_repair, read_manifest, read_snapshots, read_unmerged,
+    write_zeros,
 };
 #[cfg(test)]
 pub use super::{recovery::REVISIONS_SKIPPED, tree::Tree};

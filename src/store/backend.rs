@@ -23,6 +23,11 @@ impl Local {
         Ok(Self(Arc::new(Running::start(open)?)))
     }
 
+    #[cfg(feature = "server")]
+    pub fn around(engine: Arc<Engine>) -> Self {
+        Self(Arc::new(Running::elsewhere(engine)))
+    }
+
     pub fn engine(&self) -> &Arc<Engine> {
         &self.0.engine
     }

@@ -8,6 +8,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use backend::Local;
+#[cfg(feature = "cluster")]
+pub(crate) use threads::keep_up;
 
 use crate::clock::{Clock, SystemClock};
 use crate::db::Db;
@@ -102,6 +104,12 @@ impl Store {
 
 #[cfg(feature = "server")]
 impl Store {
+    /// For an engine whose threads, and whose closing, are someone else's.
+    pub(crate) fn around(engine: Arc<crate::txn::Engine>) -> Self {
+        let local = Arc::new(Local::around(engine));
+        Self { db: Db::new(local.clone()), local }
+    }
+
     pub(crate) fn admin(&self, request: crate::model::AdminRequest) -> Result<crate::model::AdminReply> {
         crate::db::Backend::admin(&*self.local, request)
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use crossbeam_channel::bounded;
 
@@ -26,6 +27,12 @@ struct Threads {
 }
 
 impl Running {
+    /// For an engine whose threads, and whose closing, are someone else's.
+    #[cfg(feature = "server")]
+    pub fn elsewhere(engine: Arc<Engine>) -> Self {
+        Self { engine, stopping: Arc::default(), threads: Mutex::new(None) }
+    }
+
     /// `open` runs on the writer's thread.
     pub fn start(open: impl FnOnce() -> Result<Storage> + Send + 'static) -> Result<Self> {
         let (opened, awaited) = bounded(1);
@@ -49,7 +56,10 @@ impl Running {
         };
         let stopping = running.stopping.clone();
         // An error has stopped the store, and has been logged.
-        let upkeep = spawn("jube-upkeep", move || drop(keep_up(&engine, &stopping)))?;
+        let upkeep = spawn("jube-upkeep", move || {
+            let mut upkeep = Upkeep::default();
+            drop(keep_up(&engine, &stopping, || upkeep.step(&engine)))
+        })?;
         if let Some(threads) = &mut *running.threads.lock().unpoisoned() {
             threads.upkeep = Some(upkeep);
         }
@@ -81,14 +91,19 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<
     thread::Builder::new().name(name.into()).spawn(work).map_err(|cause| Error::io("start a thread", &cause))
 }
 
-fn keep_up(engine: &Engine, stopping: &AtomicBool) -> Result<()> {
+/// Runs `step`, which says how long to pause after it, until `stopping` is set and the upkeep notified.
+pub fn keep_up(
+    engine: &Engine,
+    stopping: &AtomicBool,
+    mut step: impl FnMut() -> Result<Duration>,
+) -> Result<()> {
     let _guard = StopOnPanic(&engine.storage);
-    let (signal, mut upkeep) = (engine.storage.upkeep_signal(), Upkeep::default());
+    let signal = engine.storage.upkeep_signal();
     loop {
         let seen = signal.count();
         if stopping.load(SeqCst) {
             return Ok(());
         }
-        signal.wait(seen, upkeep.step(engine)?);
+        signal.wait(seen, step()?);
     }
 }

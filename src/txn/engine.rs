@@ -32,6 +32,7 @@ pub struct Attempt {
     pub view: Option<View>,
     pub haste: Haste,
     waiting: Waiting,
+    has_committed: bool,
     /// Without one, a request that asks to wait does not.
     pub waiter: Option<Box<Waiter>>,
 }
@@ -39,7 +40,14 @@ pub struct Attempt {
 impl Attempt {
     #[inline]
     pub fn new(reply_limit: usize) -> Self {
-        Self { reply_limit, view: None, haste: Haste::Patient, waiting: Waiting::default(), waiter: None }
+        Self {
+            reply_limit,
+            view: None,
+            haste: Haste::Patient,
+            waiting: Waiting::default(),
+            has_committed: false,
+            waiter: None,
+        }
     }
 }
 
@@ -89,6 +97,9 @@ impl Engine {
                 attempt.waiter = None;
                 let is_buffered =
                     request.durability == Durability::Buffered && !request.ops.iter().any(Op::grants_lease);
+                // In a cluster, its own commit shows that this member still leads. For a view, the opening did.
+                let is_vouched_for = std::mem::take(&mut attempt.has_committed) || attempt.view.is_some();
+                let ticket = if is_vouched_for { ticket } else { ticket.max(self.storage.next_round()) };
                 Step::Done(outcome, if is_buffered { Ticket::default() } else { ticket })
             }
             other => other,
@@ -197,7 +208,7 @@ impl Engine {
             if reader.is_outdated() && !execution.committed {
                 continue;
             }
-            reply.waited = waited;
+            (reply.waited, attempt.has_committed) = (waited, execution.committed);
             if let Step::Parked(_) = step {
                 attempt.waiting = Waiting::default();
                 // It may have joined its line just after the closing woke everyone there.

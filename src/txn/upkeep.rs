@@ -16,9 +16,13 @@ const PERIODIC_PREFIX: &str = "auto-";
 /// The end of the year 9999, after which a date has no name.
 const LAST_DATE_MS: u64 = 253_402_300_799_000;
 
+/// Takes a periodic snapshot of this name and then drops those, in the store's place.
+pub type SnapshotTaker = Box<dyn FnMut(String, Vec<String>) + Send>;
+
 /// Its times are the store's uptime.
 #[derive(Default)]
 pub struct Upkeep {
+    snapshot_taker: Option<SnapshotTaker>,
     clock_steps: ClockSteps,
     sweeper: Sweeper,
     sweeping: bool,
@@ -34,6 +38,11 @@ pub struct Upkeep {
 }
 
 impl Upkeep {
+    /// For a member of a cluster, whose snapshots all members take together.
+    pub fn with_snapshot_taker(taker: SnapshotTaker) -> Self {
+        Self { snapshot_taker: Some(taker), ..Self::default() }
+    }
+
     /// Does what is most urgent. Returns how long there is nothing more to do, unless it is notified.
     pub fn step(&mut self, engine: &Engine) -> Result<Duration> {
         let (storage, options) = (&engine.storage, engine.options());
@@ -55,7 +64,7 @@ impl Upkeep {
         }
         if until(self.last_checkpoint, options.checkpoint_interval).is_zero() {
             // If the wall clock is set back while the store is down, keys gain no more time than this.
-            if storage.has_deadlines() {
+            if storage.has_deadlines() && !storage.status().is_held {
                 storage.sync(Ticket::of_time(storage.time().now_ms()))?;
             }
             self.checkpoint(engine)?;
@@ -128,6 +137,9 @@ impl Upkeep {
     }
 
     fn sweep(&mut self, engine: &Engine) -> Result<Sweep> {
+        if engine.storage.status().is_held {
+            return Ok(Sweep::Done);
+        }
         match self.sweeper.step(engine) {
             Ok(Sweep::Blocked) => self.checkpoint(engine).map(|()| Sweep::Blocked),
             // Expired keys are absent whether or not they can be swept.
@@ -159,7 +171,7 @@ impl Upkeep {
 
     fn take_periodic_snapshot(&mut self, engine: &Engine, uptime: Duration) {
         let (storage, options) = (&engine.storage, engine.options());
-        let Some(interval) = options.snapshot_interval else { return };
+        let Some(interval) = options.snapshot_interval.filter(|_| !storage.status().is_held) else { return };
         let snapshots = storage.version().snapshots.clone();
         let mut periodic: Vec<_> =
             snapshots.iter().filter(|(name, _)| name.starts_with(PERIODIC_PREFIX)).collect();
@@ -180,9 +192,13 @@ impl Upkeep {
         if periodic.iter().any(|(taken, _)| *taken == name) {
             name += &format!("-{}", storage.version().generation().0);
         }
-        let taken = storage.create_snapshot(&name).and_then(|_| {
-            periodic.iter().take(surplus).try_for_each(|(name, _)| storage.drop_snapshot(name))
-        });
+        let mut surplus = periodic.iter().take(surplus).map(|(name, _)| name);
+        if let Some(taker) = &mut self.snapshot_taker {
+            return taker(name, surplus.cloned().collect());
+        }
+        let taken = storage
+            .create_snapshot(&name)
+            .and_then(|_| surplus.try_for_each(|name| storage.drop_snapshot(name)));
         if let Err(error) = taken {
             tracing::warn!("the periodic snapshot failed: {error}");
         }

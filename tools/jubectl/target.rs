@@ -84,7 +84,7 @@ impl Target {
         options.memory_limit = self.memory_limit.unwrap_or(options.memory_limit);
         let (store, unwritable) = match Store::open_with(path, &options) {
             // A file that cannot be written can still be read.
-            Err(cause) if matches!(cause.kind(), ErrorKind::Io | ErrorKind::Full) => {
+            Err(cause) if matches!(cause.kind(), ErrorKind::Io | ErrorKind::Full | ErrorKind::ReadOnly) => {
                 options.read_only = true;
                 (Store::open_with(path, &options).map_err(|_| cause.clone())?, Some(cause))
             }

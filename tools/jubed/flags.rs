@@ -4,13 +4,14 @@ use std::path::PathBuf;
 
 use clap::Parser;
 use jube::human;
-use jube::server::{Address, Config};
+use jube::server::{Address, Config, member_address};
 
 const EXAMPLES: &str = "\
 Examples:
   jubed                                  Serve ./data.jube on 127.0.0.1:7457
   jubed shop.jube --size 10GiB           Create the file at that size, if it is absent
   jubed --listen unix:/run/jube.sock     Serve on a Unix socket
+  jubed b.jube --listen B --join A       Join the cluster of the server at A
   jubed --config /etc/jube/config.toml   See config.example.toml for every setting
   jubed --config config.toml --check     Test the settings, even beside a running server
 
@@ -22,7 +23,7 @@ Signals:
   SIGTERM, SIGINT   Answer what has arrived, checkpoint and stop
   SIGHUP            Reload the log level, access tokens, certificate and limits on connections
 
-Exit codes: 0 stopped cleanly; 2 wrong usage; 3 damage, or not a Jube file; 4 anything else.";
+Exit codes: 0 stopped cleanly; 2 wrong usage; 3 damage, not a Jube file, or a member that must join afresh; 4 anything else.";
 
 /// Serves a Jube store: a transactional key-value store in one file.
 #[derive(Parser)]
@@ -42,6 +43,14 @@ pub struct Flags {
     /// Memory for the cache, pending changes and buffers together [default: 256MiB]
     #[arg(long, value_name = "SIZE", value_parser = human::size)]
     memory_limit: Option<u64>,
+
+    /// Join the cluster of the server at this address, unless the file is a member's already
+    #[arg(long, value_name = "ADDR", value_parser = member_address)]
+    join: Option<String>,
+
+    /// How the other members of a cluster reach this one [default: the first of --listen]
+    #[arg(long, value_name = "ADDR", value_parser = member_address)]
+    advertise: Option<String>,
 
     /// A config file, which these flags override
     #[arg(long, value_name = "TOML")]
@@ -63,6 +72,8 @@ impl Flags {
         config.file = self.file.clone().unwrap_or(config.file);
         config.options.layout.size = self.size.unwrap_or(config.options.layout.size);
         config.options.memory_limit = self.memory_limit.unwrap_or(config.options.memory_limit);
+        config.join = self.join.clone().or(config.join);
+        config.advertise = self.advertise.clone().or(config.advertise);
         config.insecure |= self.insecure;
         if !self.listen.is_empty() {
             config.listen.clone_from(&self.listen);

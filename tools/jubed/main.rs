@@ -52,7 +52,8 @@ fn serve(flags: &Flags) -> Result<()> {
     // Until the store is open these two end the process at once, which creation and recovery both survive.
     let prepared = Prepared::new(config)?;
     signals.add_signal(SIGTERM).and_then(|()| signals.add_signal(SIGINT)).map_err(no_signals)?;
-    let server = prepared.listen()?;
+    let ended = signals.handle();
+    let server = prepared.listen(move || ended.close())?;
 
     for signal in signals.forever() {
         match signal {

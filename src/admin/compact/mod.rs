@@ -12,12 +12,12 @@ use std::sync::Arc;
 
 use self::copy::{Copied, Files, copy_tree};
 use self::diff::Diff;
-use super::filling::{Filling, build_snapshot_table, fill_store};
+use super::filling::{Filling, build_snapshot_table, fill_store, with_room};
 use super::inspect::open_pager;
 use crate::clock::SystemClock;
 use crate::disk::{Careful, FileDisk, NewFile};
-use crate::format::{Header, RegionKind, Root, Superblock, default_ring_bytes, manifest};
-use crate::model::{Error, ErrorKind, Layout, Options, ReadMode, Result, Revision, Shares, check_layout};
+use crate::format::{Header, RegionKind, Root, Superblock, belongs_to_cluster, default_ring_bytes, manifest};
+use crate::model::{Error, Layout, Options, ReadMode, Result, Revision, Shares, check_layout};
 use crate::storage::Storage;
 use crate::storage::offline::{Bitmap, Pager, advise_repair, needs_repair, read_manifest, read_snapshots};
 
@@ -48,6 +48,9 @@ pub fn compact(
 fn replace(path: &Path, options: &CompactOptions, progress: &mut dyn FnMut(u64, u64)) -> Result<()> {
     let disk = Arc::new(FileDisk::open(path, ReadMode::Pread)?);
     let (mut pager, mut front) = open_pager(disk.clone())?;
+    if front.superblock.member.is_some() {
+        return Err(belongs_to_cluster());
+    }
     let original = path.metadata().map_err(|cause| Error::io("open the file", &cause))?;
     if original.nlink() > 1 {
         let problem = "the file has other hard links, which would keep the old store; remove them first";
@@ -95,13 +98,7 @@ fn replace(path: &Path, options: &CompactOptions, progress: &mut dyn FnMut(u64, 
 /// Leaves the log and the backlog empty. If they have no room in the tree, the file grows until they do.
 fn merge_everything(disk: Arc<FileDisk>) -> Result<()> {
     let storage = Storage::open(Arc::new(Careful(disk)), Arc::new(SystemClock), Options::default())?;
-    while let Err(error) = storage.checkpoint() {
-        if error.kind() != ErrorKind::Full {
-            return Err(error);
-        }
-        let size = storage.version().superblock.file_bytes();
-        storage.grow(size + size / 8)?;
-    }
+    with_room(&storage, || storage.checkpoint())?;
     storage.close()
 }
 

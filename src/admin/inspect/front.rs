@@ -47,7 +47,7 @@ pub fn check_written_log(pager: &Pager, superblock: &Superblock, written: LogMar
     let mut mark = superblock.tail;
     while mark.position < written.position {
         let page = ring.page(mark.position);
-        let group = Survey::next(&ring, superblock.epoch, mark)?.ok_or_else(|| {
+        let group = Survey::next(&ring, superblock, mark)?.ok_or_else(|| {
             Error::corrupt(format!(
                 "the log is damaged at {page}, after revision {}; a checkpoint saves those commits from memory",
                 mark.revision

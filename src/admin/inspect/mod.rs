@@ -132,7 +132,7 @@ fn check_tree(walker: &mut Walker<'_>, owner: &Owner, root: &Root, newest: Gener
 }
 
 pub fn check_manifest(found: Manifest, superblock: &Superblock) -> Result<Manifest> {
-    let own = manifest::decode(&manifest::encode(&superblock.header), superblock)?;
+    let own = manifest::decode(&manifest::encode(superblock), superblock)?;
     let fixed = |manifest: &Manifest| {
         (manifest.format_major, manifest.uuid.clone(), manifest.page_size, manifest.inline_threshold)
     };

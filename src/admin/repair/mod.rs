@@ -74,6 +74,9 @@ pub fn repair_disk(
 ) -> Result<Repair> {
     let (pager, front) = open_pager(disk.clone())?;
     let old = &front.superblock;
+    if old.member.is_some() && !options.dry_run {
+        return Err(crate::format::belongs_to_cluster());
+    }
     let file_pages = options.size.map_or(Ok(old.file_pages), |size| pages_after_growth(old, size))?;
     let mut findings = Findings::new(old, usize::MAX);
     check_front(&pager, &front, &mut findings)?;

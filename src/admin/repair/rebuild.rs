@@ -107,7 +107,7 @@ fn restore_manifest(pager: &Pager, next: &mut NextVersion<'_>, metadata: &mut Ro
         Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
         Err(_) => {}
     }
-    *metadata = next.put_manifest(*metadata, &manifest::remake(&superblock))?;
+    *metadata = next.put_manifest(*metadata, &manifest::encode(&superblock))?;
     Ok(())
 }
 

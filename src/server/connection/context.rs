@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use crate::cluster::Leadership;
 use crate::model::Reply;
 use crate::server::budget::Room;
 use crate::server::notifier::{Callback, Notifier};
 use crate::server::settings::Policy;
 use crate::server::shared::Shared;
-use crate::sync::Unpoisoned;
 use crate::txn::{Engine, Ticket};
 use crate::wire::Encoder;
 
@@ -24,6 +24,8 @@ pub struct Context {
     pub stopping: Option<Instant>,
     /// The greatest ticket of this round that a reply waits for.
     pub unsynced: Option<Ticket>,
+    /// Who runs the transactions. A plain store leads itself.
+    pub leadership: Leadership,
     /// Small replies wait for the end of the round.
     pub gathers_replies: bool,
     pub(super) engine: Arc<Engine>,
@@ -38,7 +40,7 @@ pub struct Context {
 
 impl Context {
     pub fn new(shared: Arc<Shared>, notifier: Arc<Notifier>) -> Self {
-        let (engine, policy) = (shared.store.engine().clone(), shared.policy.lock().unpoisoned().clone());
+        let (engine, policy) = (shared.store.engine().clone(), shared.policy());
         Self {
             policy,
             notifier,
@@ -46,6 +48,7 @@ impl Context {
             now: Instant::now(),
             stopping: None,
             unsynced: None,
+            leadership: shared.leadership(),
             gathers_replies: false,
             frame_limit: engine.options().frame_limit(),
             engine,
@@ -56,6 +59,18 @@ impl Context {
             charged_for_copies: 0,
             shared,
         }
+    }
+
+    #[inline]
+    pub(super) fn leads(&self) -> bool {
+        matches!(self.leadership, Leadership::Own { .. })
+    }
+
+    /// The engine has stopped, and the cluster may go on without it. Its errors would be untrue, so none may leave.
+    #[inline]
+    pub(super) fn is_deposed(&self) -> bool {
+        let has_stopped = || self.engine.storage.device().failure().is_some();
+        self.shared.cluster.as_ref().is_some_and(|cluster| has_stopped() && !cluster.is_alone())
     }
 
     #[inline]

@@ -61,13 +61,15 @@ impl Gets {
                 return if self.fetch.is_some() { fetching } else { served };
             }
         };
+        let round = engine.storage.next_round();
         for (index, (get, answered_bytes)) in gets.iter().enumerate() {
             let Some((record, ticket)) = batch.get(index) else { break };
             let size = 3 * Reply::OVERHEAD + record.map_or(0, |record| record.value.len());
             if size > cx.room.reply || outbox.is_full(cx) {
                 break;
             }
-            let ticket = if get.durability == Durability::Durable { ticket } else { Ticket::default() };
+            let ticket =
+                if get.durability == Durability::Durable { ticket.max(round) } else { Ticket::default() };
             outbox.push_get(get.id, batch.as_of, record, ticket, cx);
             (served.requests, served.answered_bytes) = (index + 1, *answered_bytes);
         }

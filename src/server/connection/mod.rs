@@ -9,6 +9,7 @@ mod gets;
 mod inbox;
 mod intake;
 mod outbox;
+mod relay;
 mod session;
 mod transactions;
 mod watcher;
@@ -25,9 +26,11 @@ use self::context::Pause;
 use self::inbox::Inbox;
 use self::intake::{End, Intake};
 use self::outbox::Outbox;
+pub use self::relay::UPSTREAM;
 use self::session::Session;
 use super::budget::{Claim, PATIENCE};
 use super::net::Stream;
+use crate::cluster::call::Greeting;
 use crate::model::{Error, ErrorKind};
 
 /// What a client must move in each `PATIENCE`, while it holds memory that others wait for.
@@ -52,6 +55,8 @@ pub enum Next {
     /// A turn at the end of this round, to send its replies.
     Reply,
     AwaitEngine,
+    /// It is another member's link from now on.
+    HandOver(Box<Greeting>),
     Close,
 }
 
@@ -96,7 +101,10 @@ impl Connection {
 
     #[inline]
     pub fn note(&mut self, event: &Event) {
-        self.stream.note(event);
+        match &mut self.session.relay {
+            _ if event.token().0 & UPSTREAM == 0 => self.stream.note(event),
+            relay => relay.iter_mut().for_each(|relay| relay.note(event)),
+        }
     }
 
     pub fn peer(&self) -> String {
@@ -136,6 +144,15 @@ impl Connection {
         true
     }
 
+    /// Ends the connection if it has sent requests to one who no longer leads. Gives whether it needs a turn.
+    pub fn review_route(&mut self, cx: &mut Context) -> bool {
+        let Some(relay) = &self.session.relay else { return false };
+        if relay.is_outdated(cx) {
+            self.stop_serving(None, cx);
+        }
+        true
+    }
+
     /// Ends the connection if its access token has changed or gone. Gives whether it did.
     pub fn review_grant(&mut self, cx: &mut Context) -> bool {
         let revoked = self.session.grant.as_ref().is_some_and(|grant| !cx.policy.honours(grant));
@@ -162,15 +179,20 @@ impl Connection {
         self.outbox.end_turn(cx);
         let ((input, unclaimed_input), (output, unclaimed_output)) =
             (self.inbox.memory(), self.outbox.memory());
-        let fixed = ACCOUNTING_BYTES + self.stream.memory();
+        let mut fixed = ACCOUNTING_BYTES + self.stream.memory();
+        if let Some(relay) = &mut self.session.relay {
+            fixed += relay.memory();
+            relay.watch(registry, cx.slot)?;
+        }
         self.account(fixed + input + output, unclaimed_input + unclaimed_output, cx);
         cx.charge_for_copies(0);
         self.stream.watch_for_room(registry, Token(cx.slot))?;
         next
     }
 
-    pub fn close(mut self, cx: &Context) {
+    pub fn close(mut self, cx: &Context) -> Stream {
         self.account(0, 0, cx);
+        self.stream
     }
 
     #[inline]
@@ -178,8 +200,16 @@ impl Connection {
         if self.outbox.unsent() > 0 || !self.stream.is_flushed() {
             self.outbox.flush(&mut self.stream, cx)?;
         }
-        let pause =
+        let mut pause =
             if self.phase == Phase::Serving { self.run_requests(cx, scratch)? } else { Pause::Closing };
+        match self.session.relay.as_mut().and_then(|relay| relay.pump(&mut self.outbox, cx, scratch)) {
+            Some(Pause::Closing) => {
+                self.stop_serving(None, cx);
+                pause = Pause::Closing;
+            }
+            Some(of_relay) if pause != Pause::Turn => pause = of_relay,
+            _ => {}
+        }
         if matches!(pause, Pause::Output | Pause::Callback) {
             self.session.transactions.step_aside();
         }
@@ -188,6 +218,9 @@ impl Connection {
         }
         let made_room = self.outbox.flush(&mut self.stream, cx)?;
         self.check_deadlines(cx)?;
+        if let Some(greeting) = self.session.greeting.take_if(|_| self.outbox.unsent() == 0) {
+            return Ok(Next::HandOver(greeting));
+        }
         Ok(match pause {
             Pause::Closing if self.outbox.unsent() == 0 && self.stream.is_flushed() => {
                 self.stream.finish()?;
@@ -221,10 +254,16 @@ impl Connection {
                 return Ok(self.session.advance_watch(&mut self.outbox, cx).unwrap_or(Pause::Input));
             }
             Ok(pause) => return Ok(if self.cancel_wait(cx) { Pause::Closing } else { pause }),
+            Err(End::Finished)
+                if cx.stopping.is_none()
+                    && self.session.relay.as_mut().is_some_and(|relay| relay.finish()) =>
+            {
+                return Ok(Pause::Input);
+            }
             Err(End::Finished) => None,
             Err(End::Refused(id, error)) => Some((id, error)),
             Err(End::Foreign(answer)) => {
-                self.outbox.push_text(&answer, cx);
+                self.outbox.push_bytes(answer.as_bytes(), cx);
                 None
             }
             Err(End::Failed(error)) => return Err(error),
@@ -253,7 +292,9 @@ impl Connection {
 
     fn stop_serving(&mut self, last_word: Option<(u64, Error)>, cx: &mut Context) {
         // An error would say that the requests left unanswered did not run.
-        let may_speak = !self.stream.is_handshaking() && !self.session.transactions.is_running_aside();
+        let may_speak = !self.stream.is_handshaking()
+            && !self.session.transactions.is_running_aside()
+            && !self.session.relay.as_ref().is_some_and(|relay| relay.has_passed_on());
         if let Some((id, error)) = last_word.filter(|_| may_speak) {
             debug!("closing the connection of {}: {error}", self.peer());
             self.outbox.push_error(id, &error, cx);

@@ -145,9 +145,16 @@ impl Outbox {
         cx.encoder.answer(buffer, id, answer);
     }
 
-    /// For a client of some other protocol.
-    pub fn push_text(&mut self, text: &str, cx: &mut Context) {
-        self.buffer(cx).extend_from_slice(text.as_bytes());
+    /// For an answer that says something of the data.
+    pub fn push_read_answer(&mut self, id: u64, answer: &Answer, cx: &mut Context) {
+        let start = self.buffer(cx).len();
+        self.push_answer(id, answer, cx);
+        self.gate(start, id, cx.engine.storage.next_round(), false, cx);
+    }
+
+    /// For a client of some other protocol, or what the leader has sent.
+    pub fn push_bytes(&mut self, bytes: &[u8], cx: &mut Context) {
+        self.buffer(cx).extend_from_slice(bytes);
     }
 
     pub fn push_error(&mut self, id: u64, error: &Error, cx: &mut Context) {
@@ -176,6 +183,9 @@ impl Outbox {
     #[inline]
     pub fn flush(&mut self, stream: &mut Stream, cx: &mut Context) -> io::Result<bool> {
         self.open_gates(cx);
+        if cx.is_deposed() {
+            return Err(io::Error::other("this member no longer knows what has become of its requests"));
+        }
         let end = self.gates.front().map_or(self.bytes.len(), |gate| gate.span.start);
         let taken = stream.write(&self.bytes[self.sent..end])?;
         self.sent += taken;

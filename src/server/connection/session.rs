@@ -6,13 +6,22 @@ use std::time::Instant;
 use super::context::{Context, Pause};
 use super::gets::{Gets, Served};
 use super::outbox::Outbox;
+use super::relay::Relay;
 use super::transactions::Transactions;
 use super::watcher::Watcher;
+use crate::cluster::Leadership;
+use crate::cluster::call::{self, Greeting, Question};
+use crate::cluster::copy::Source;
 use crate::format::WIRE_SCHEMA;
-use crate::model::{AdminReply, Error, ErrorKind, Result, Revision};
-use crate::server::background::{Outcome, Task};
+use crate::model::{
+    AdminReply, AdminRequest, ClusterRequest, Error, ErrorKind, MemberRole, Result, Revision,
+};
+use crate::server::cluster::tasks;
 use crate::server::pool::Promise;
 use crate::server::settings::Grant;
+use crate::server::shared::Notice;
+use crate::server::task::{Outcome, Task};
+use crate::sync::Mutex;
 use crate::txn::View;
 use crate::wire::{self, Answer, Call, Command, Welcome};
 
@@ -25,6 +34,11 @@ pub struct Session {
     task: Option<(u64, Promise<Result<Outcome>>)>,
     gets: Gets,
     watcher: Option<Box<Watcher>>,
+    pub relay: Option<Box<Relay>>,
+    /// Another member's, after which the connection is its link.
+    pub greeting: Option<Box<Greeting>>,
+    /// The copy that another member is fetching.
+    copy: Option<Arc<Mutex<Source>>>,
 }
 
 impl Session {
@@ -57,7 +71,7 @@ impl Session {
     #[inline]
     pub fn serve_gets(&mut self, frames: &[u8], outbox: &mut Outbox, cx: &mut Context) -> Served {
         match &self.grant {
-            Some(grant) if self.watcher.is_none() && !self.transactions.is_postponed() => {
+            Some(grant) if self.watcher.is_none() && !self.transactions.is_postponed() && cx.leads() => {
                 self.gets.serve(frames, grant, outbox, cx)
             }
             _ => Served::default(),
@@ -77,6 +91,19 @@ impl Session {
             outbox.settle_reservation(cx);
         }
         let (id, call) = wire::decode_request(frame, cx.frame_limit);
+        if !cx.leads()
+            && let Some(grant) = &self.grant
+        {
+            if needs_leader(&call) {
+                return self
+                    .relay
+                    .get_or_insert_default()
+                    .pass_on(frame, grant, cx)
+                    .map_err(|error| (0, error));
+            } else if self.relay.as_mut().is_some_and(|relay| !relay.drain(cx)) {
+                return Ok(Some(Pause::Callback));
+            }
+        }
         let handled = match call {
             Ok(Call::Txn { mut request, view }) => {
                 self.grant.as_ref().ok_or_else(token_needed).and_then(|grant| {
@@ -114,7 +141,12 @@ impl Session {
             (_, None) => return Err(token_needed()),
             (Command::Admin(request), Some(grant)) => {
                 grant.check_admin(&request)?;
-                return self.start_task(id, Task::Admin(request), cx);
+                let task = match (request, &cx.shared.cluster) {
+                    (AdminRequest::Cluster(ClusterRequest::Init), None) => Task::Found,
+                    (AdminRequest::Cluster(_), None) => return Err(not_a_member()),
+                    (request, _) => Task::Admin(request),
+                };
+                return self.start_task(id, task, cx);
             }
             (Command::OpenView { snapshot, skip_count }, Some(grant)) => {
                 self.transactions.check_room_for_view()?;
@@ -126,7 +158,9 @@ impl Session {
                 if keys.is_none() && !skip_count && !grant.is_confined() {
                     return self.start_task(id, Task::CountView(view, None), cx);
                 }
-                self.describe(view, None, keys)
+                let answer = self.describe(view, None, keys);
+                outbox.push_read_answer(id, &answer, cx);
+                return Ok(());
             }
             (Command::CountView(number), Some(grant)) => {
                 let view = self.transactions.view(number)?;
@@ -145,8 +179,25 @@ impl Session {
                 self.watcher = Some(Box::new(watcher));
                 started
             }
-            (Command::Peer(_), Some(_)) => {
-                return Err(Error::new(ErrorKind::Unsupported, "this server is not a member of a cluster"));
+            (Command::Peer(bytes), Some(grant)) => {
+                grant.check_peer()?;
+                match (Question::decode(&bytes)?, &cx.shared.cluster) {
+                    (Question::Greet(greeting), Some(cluster)) => {
+                        let answer = cluster.answer_greeting(&greeting)?;
+                        self.greeting = (answer == call::Answer::Done).then(|| greeting.into());
+                        Answer::Peer(answer.encode())
+                    }
+                    (question, Some(_)) => {
+                        let copy = self.copy.get_or_insert_default().clone();
+                        return self.start_task(id, Task::Peer(question, copy), cx);
+                    }
+                    (question, None) => {
+                        if matches!(question, Question::Greet(_)) && cx.shared.is_new_store() {
+                            let _ = cx.shared.notices.try_send(Notice::TakenForMember);
+                        }
+                        return Err(not_a_member());
+                    }
+                }
             }
         };
         outbox.push_answer(id, &answer, cx);
@@ -156,13 +207,22 @@ impl Session {
     /// A wrong token also takes away what an earlier one gave.
     fn greet(&mut self, access_token: Option<&str>, cx: &Context) -> Result<Welcome> {
         self.grant = cx.policy.admit(access_token);
+        let (role, term) = match (&cx.shared.cluster, &cx.leadership) {
+            (None, _) => (None, 0),
+            (Some(_), &Leadership::Own { term }) => (Some(MemberRole::Leader), term),
+            (Some(cluster), _) => {
+                let seen = cluster.seen();
+                let votes = seen.state.member(cluster.member).is_some_and(|own| own.is_voter);
+                (Some(if votes { MemberRole::Follower } else { MemberRole::Learner }), seen.status.term)
+            }
+        };
         match (&self.grant, access_token) {
             (Some(_), _) => Ok(Welcome {
                 wire_schema: WIRE_SCHEMA,
                 max_frame_size: cx.frame_limit as u64,
                 retry_window: cx.engine.options().retry_window,
-                role: None,
-                term: 0,
+                role,
+                term,
             }),
             (None, Some(_)) => {
                 Err(Error::new(ErrorKind::Unauthorized, "the server does not know this access token"))
@@ -172,7 +232,7 @@ impl Session {
     }
 
     fn start_task(&mut self, id: u64, task: Task, cx: &Context) -> Result<()> {
-        self.task = Some((id, cx.shared.background.submit(task, cx.callback())?));
+        self.task = Some((id, task.start(&cx.shared, cx.callback())?));
         Ok(())
     }
 
@@ -184,6 +244,9 @@ impl Session {
                 }
                 Answer::Admin(reply)
             }
+            // The reply leaves in this turn, before the worker can be told to close its connections.
+            Outcome::Founded(revision, _founding) => Answer::Admin(AdminReply::Done(revision)),
+            Outcome::Peer(answer) => Answer::Peer(answer),
             Outcome::View { view, number, keys } => self.describe(view, number, Some(keys)),
         }
     }
@@ -208,6 +271,23 @@ impl Session {
         self.watcher = None;
         None
     }
+}
+
+fn needs_leader(call: &Result<Call<'_>>) -> bool {
+    match call {
+        Err(_) | Ok(Call::Command(Command::Hello { .. })) => false,
+        Ok(Call::Command(Command::Admin(request))) => !tasks::is_local(request),
+        Ok(Call::Command(Command::Peer(bytes))) => {
+            matches!(Question::decode(bytes), Ok(Question::Join { .. }))
+        }
+        Ok(_) => true,
+    }
+}
+
+fn not_a_member() -> Error {
+    Error::bad_request(
+        "this server is not in a cluster; \"jubectl cluster init\" makes it the first member of one",
+    )
 }
 
 #[cold]

@@ -57,6 +57,11 @@ impl Port {
         checked.map_err(|error| refusal(address, &error))
     }
 
+    /// With the port that the system has chosen.
+    pub fn tcp_address(&self) -> Option<SocketAddr> {
+        if let Self::Tcp(socket, _) = self { socket.local_addr().ok()?.as_socket() } else { None }
+    }
+
     /// `address` is one of `all`.
     pub fn claim(address: &Address, all: &[&Address]) -> Result<Self> {
         Self::check(address, all)?;

@@ -12,7 +12,7 @@ use mio::event::Event;
 use mio::net::{TcpStream, UnixStream};
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
-use rustls::{ServerConfig, ServerConnection};
+use rustls::{ClientConnection, Connection, ServerConfig, ServerConnection};
 use socket2::SockRef;
 
 use super::foreign;
@@ -93,7 +93,7 @@ impl Tracked {
 
 pub struct Stream {
     io: Tracked,
-    tls: Option<Box<ServerConnection>>,
+    tls: Option<Box<Connection>>,
     /// rustls may hold decrypted bytes that no event will announce.
     tls_has_more: bool,
     /// Most sockets never fill, and are spared the events of room to write.
@@ -104,9 +104,18 @@ impl Stream {
     /// A Unix socket does not leave the machine, and goes without TLS.
     pub fn new(socket: Socket, tls: Option<&Arc<ServerConfig>>) -> io::Result<Self> {
         let tls = match tls.filter(|_| matches!(socket, Socket::Tcp(_))) {
-            Some(config) => Some(Box::new(ServerConnection::new(config.clone()).map_err(io::Error::other)?)),
+            Some(config) => Some(ServerConnection::new(config.clone()).map_err(io::Error::other)?.into()),
             None => None,
         };
+        Ok(Self::with(socket, tls))
+    }
+
+    /// To another member. While `socket` blocks, so does this, once it is assumed ready.
+    pub fn dialled(socket: std::net::TcpStream, tls: Option<ClientConnection>) -> Self {
+        Self::with(Socket::Tcp(TcpStream::from_std(socket)), tls.map(Connection::from))
+    }
+
+    fn with(socket: Socket, tls: Option<Connection>) -> Self {
         let io = Tracked {
             socket,
             readable: true,
@@ -115,11 +124,20 @@ impl Stream {
             bytes_read: 0,
             bytes_written: 0,
         };
-        Ok(Self { io, tls, tls_has_more: false, ever_filled: false })
+        Self { io, tls: tls.map(Box::new), tls_has_more: false, ever_filled: false }
     }
 
     pub fn register(&self, registry: &Registry, token: Token) -> io::Result<()> {
         registry.register(&mut SourceFd(&self.io.socket.as_fd().as_raw_fd()), token, Interest::READABLE)
+    }
+
+    pub fn deregister(&mut self, registry: &Registry) -> io::Result<()> {
+        self.ever_filled = false;
+        registry.deregister(&mut SourceFd(&self.io.socket.as_fd().as_raw_fd()))
+    }
+
+    pub fn socket(&self) -> SockRef<'_> {
+        SockRef::from(&self.io.socket)
     }
 
     /// Makes sure that an event will come when a full socket has room again.
@@ -193,7 +211,7 @@ impl Stream {
                 read => Some(read.unwrap_or(0)),
             });
         };
-        if self.io.bytes_read == 0 {
+        if self.io.bytes_read == 0 && matches!(**tls, Connection::Server(_)) {
             turn_away_foreigner(&mut self.io, buffer)?;
         }
         let (mut filled, start) = (0, self.io.bytes_read);
@@ -245,11 +263,17 @@ impl Stream {
 
     /// Tells the peer that nothing more will come. What it still sends is read without being decrypted.
     pub fn finish(&mut self) -> io::Result<()> {
-        if let Some(mut tls) = self.tls.take().filter(|tls| !tls.is_handshaking()) {
+        let finished = self.finish_sending();
+        (self.tls, self.tls_has_more) = (None, false);
+        finished
+    }
+
+    /// As `finish`, but what the peer still sends can be read.
+    pub fn finish_sending(&mut self) -> io::Result<()> {
+        if let Some(tls) = self.tls.as_mut().filter(|tls| !tls.is_handshaking()) {
             tls.send_close_notify();
             unless_blocked(tls.write_tls(&mut self.io))?;
         }
-        self.tls_has_more = false;
         SockRef::from(&self.io.socket).shutdown(Shutdown::Write)
     }
 }
@@ -266,12 +290,12 @@ fn turn_away_foreigner(io: &mut Tracked, buffer: &mut [u8]) -> io::Result<()> {
     Err(io::Error::new(io::ErrorKind::InvalidData, "it speaks another protocol"))
 }
 
-fn decrypt(tls: &mut ServerConnection, io: &mut Tracked) -> io::Result<()> {
+fn decrypt(tls: &mut Connection, io: &mut Tracked) -> io::Result<()> {
     if let Err(error) = tls.process_new_packets() {
         let _ = tls.write_tls(io); // The alert that tells the peer why, if it can be sent.
         return Err(io::Error::new(io::ErrorKind::InvalidData, format!("TLS failed: {error}")));
     }
-    if tls.is_handshaking() && io.bytes_read > MAX_HANDSHAKE_BYTES {
+    if tls.is_handshaking() && matches!(tls, Connection::Server(_)) && io.bytes_read > MAX_HANDSHAKE_BYTES {
         return Err(io::Error::new(io::ErrorKind::InvalidData, "the TLS handshake is too long"));
     }
     Ok(())

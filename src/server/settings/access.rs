@@ -13,6 +13,8 @@ const MAX_SECRET_BYTES: usize = 255;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Role {
+    /// For the members of a cluster. It reaches no key, though it may copy the whole store.
+    Peer,
     ReadOnly,
     ReadWrite,
     Admin,
@@ -28,6 +30,10 @@ impl Secret {
         padded[MAX_SECRET_BYTES] = text.len().try_into().ok()?;
         padded[..text.len()].copy_from_slice(text.as_bytes());
         Some(Self(padded))
+    }
+
+    fn text(&self) -> String {
+        String::from_utf8_lossy(&self.0[..usize::from(self.0[MAX_SECRET_BYTES])]).into_owned()
     }
 }
 
@@ -74,6 +80,10 @@ impl Tokens {
         self.0.iter().fold(None, |found, grant| if matches(grant) { Some(grant) } else { found }).cloned()
     }
 
+    pub fn of_peer(&self) -> Option<&Grant> {
+        self.0.iter().map(|grant| &**grant).find(|grant| grant.role == Role::Peer)
+    }
+
     pub fn contains(&self, grant: &Grant) -> bool {
         self.0.iter().any(|own| **own == *grant)
     }
@@ -97,6 +107,9 @@ fn read_grant(document: &Document, name: &str, at: usize, item: &Item<'_>) -> Re
         .map_err(|error| document.error_at(key.span().start, error.about(key_name)))?;
     }
     match (&secret, role) {
+        (Some(_), Some(role @ Role::Peer)) => {
+            Ok(Grant { name: name.to_owned(), secret, role, confined_to: Some(Vec::new()) })
+        }
         (Some(_), Some(role)) => Ok(Grant { name: name.to_owned(), secret, role, confined_to }),
         _ => Err(document.error_at(at, format!("the secret or the role is missing; {SHAPE}"))),
     }
@@ -118,7 +131,8 @@ fn read_role(item: &Item<'_>) -> Result<Role> {
         "read-only" => Ok(Role::ReadOnly),
         "read-write" => Ok(Role::ReadWrite),
         "admin" => Ok(Role::Admin),
-        _ => Err(Error::bad_request("it must be read-only, read-write or admin")),
+        "peer" => Ok(Role::Peer),
+        _ => Err(Error::bad_request("it must be read-only, read-write, admin or peer")),
     }
 }
 
@@ -151,6 +165,16 @@ impl Grant {
     /// Keeps retry tokens apart. It is the name, so that they outlive a change of secret.
     pub fn scope(&self) -> &[u8] {
         self.name.as_bytes()
+    }
+
+    /// For passing the holder's requests on to another member.
+    pub fn secret(&self) -> Option<String> {
+        self.secret.as_ref().map(Secret::text)
+    }
+
+    pub fn check_peer(&self) -> Result<()> {
+        let may = self.role == Role::Peer || self.secret.is_none();
+        may.then_some(()).ok_or_else(|| refusal("lacks the role peer, which the members of a cluster need"))
     }
 
     pub fn is_confined(&self) -> bool {

@@ -18,7 +18,7 @@ pub enum Address {
 
 impl Address {
     /// Whether another machine might reach it.
-    pub(super) fn is_public(&self) -> bool {
+    pub(crate) fn is_public(&self) -> bool {
         matches!(self, Self::Tcp(address) if !address.ip().to_canonical().is_loopback())
     }
 }
@@ -42,6 +42,31 @@ impl FromStr for Address {
             Quoted(text.as_bytes())
         )))
     }
+}
+
+/// Checks the `HOST:PORT` of a cluster's member. The name is kept, and resolved each time that it is dialled.
+pub fn member_address(text: &str) -> Result<String> {
+    let text = text.trim();
+    let is_name = |host: &str| {
+        !host.is_empty() && host.bytes().all(|it| it.is_ascii_alphanumeric() || b"-._".contains(&it))
+    };
+    let is_fit = match (text.parse::<SocketAddr>(), text.rsplit_once(':')) {
+        (Ok(address), _) => address.port() != 0 && !address.ip().is_unspecified(),
+        (_, Some((host, port))) => {
+            is_name(host) && host != "unix" && port.parse::<u16>().is_ok_and(|port| port != 0)
+        }
+        _ => false,
+    };
+    is_fit.then(|| text.to_owned()).ok_or_else(|| {
+        let text = Quoted(text.as_bytes());
+        Error::bad_request(format!(
+            "{text} cannot be a member's address; write one like db1.example.com:7457 or 10.0.0.1:7457"
+        ))
+    })
+}
+
+pub fn host_of(member_address: &str) -> &str {
+    member_address.rsplit_once(':').map_or(member_address, |(host, _)| host).trim_matches(['[', ']'])
 }
 
 impl fmt::Display for Address {

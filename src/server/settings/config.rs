@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 
-use super::Address;
 use super::document::{self, Document, Item, mistyped};
+use super::{Address, member_address};
 use crate::db::DEFAULT_PREFIX;
 use crate::human;
 use crate::model::units::Size;
@@ -23,6 +23,10 @@ pub struct Config {
     pub listen: Vec<Address>,
     /// Where to serve `/metrics` and `/health`.
     pub http_listen: Option<Address>,
+    /// A member of the cluster to join, unless the file is a member's already.
+    pub join: Option<String>,
+    /// How the other members of a cluster reach this one, if not by `listen`.
+    pub advertise: Option<String>,
     /// Allows an address beyond loopback without both access tokens and TLS.
     pub insecure: bool,
     /// The least severe messages that are logged.
@@ -38,6 +42,7 @@ pub struct Config {
     pub(crate) access_tokens_file: Option<PathBuf>,
     pub(crate) tls_cert: Option<PathBuf>,
     pub(crate) tls_key: Option<PathBuf>,
+    pub(crate) tls_ca: Option<PathBuf>,
 }
 
 impl Default for Config {
@@ -46,6 +51,8 @@ impl Default for Config {
             file: "data.jube".into(),
             listen: vec![Address::Tcp((Ipv4Addr::LOCALHOST, 7457).into())],
             http_listen: None,
+            join: None,
+            advertise: None,
             metrics_queues: Vec::new(),
             insecure: false,
             log_level: LevelFilter::INFO,
@@ -57,6 +64,7 @@ impl Default for Config {
             access_tokens_file: None,
             tls_cert: None,
             tls_key: None,
+            tls_ca: None,
         }
     }
 }
@@ -82,6 +90,9 @@ pub(super) const SETTINGS: &[(&str, Setter)] = settings! { given;
     "access_tokens_file" => access_tokens_file = Some(given.path()?),
     "tls_cert" => tls_cert = Some(given.path()?),
     "tls_key" => tls_key = Some(given.path()?),
+    "tls_ca" => tls_ca = Some(given.path()?),
+    "join" => join = Some(member_address(given.text()?)?),
+    "advertise" => advertise = Some(member_address(given.text()?)?),
     "insecure" => insecure = given.flag()?,
     "memory_limit" => options.memory_limit = given.size(Options::MIN_MEMORY_LIMIT..=MAX_SIZE)?,
     "max_frame_size" => options.max_frame_size = given.size(64 << 10..=1 << 30)?,
@@ -143,6 +154,7 @@ impl Config {
             ("file", self.file != newer.file),
             ("listen", self.listen != newer.listen),
             ("http_listen", self.http_listen != newer.http_listen),
+            ("advertise", self.advertise != newer.advertise),
             ("workers", self.workers != newer.workers),
             ("the store's settings", self.options != newer.options),
         ];

@@ -11,7 +11,7 @@ mod tests;
 mod tls;
 
 pub use access::Grant;
-pub use address::Address;
+pub use address::{Address, host_of, member_address};
 pub use config::Config;
 pub use memory::fit_options;
 pub use policy::Policy;

@@ -1,18 +1,22 @@
 //! Who may come in, and on what terms: the settings that can change while the server runs.
 
+use std::collections::HashMap;
 use std::env;
 use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit};
-use rustls::ServerConfig;
+use rustls::{ClientConnection, ServerConfig};
 use tracing::warn;
 
 use super::access::{Grant, Tokens};
 use super::document::Document;
 use super::{Config, tls};
 use crate::model::{Error, Result};
+use crate::sync::{Mutex, Unpoisoned};
+use crate::trust::Tls;
 
 /// Holds access tokens, in the form of their file.
 const TOKENS_VARIABLE: &str = "JUBE_ACCESS_TOKENS";
@@ -20,12 +24,19 @@ const TOKENS_VARIABLE: &str = "JUBE_ACCESS_TOKENS";
 /// Files left free beside the workers' own, so that a full server still reloads and reports its health.
 const SPARE_FILES: usize = 64;
 
+/// Far more than a cluster has members.
+const MAX_TRUSTED_HOSTS: usize = 64;
+
 /// A config's access tokens, certificate and limits on connections, read and checked.
 pub struct Policy {
     tokens: Tokens,
     /// What a connection may do before it shows a token: all, or nothing.
     anonymous: Option<Arc<Grant>>,
     pub(crate) tls: Option<Arc<ServerConfig>>,
+    tls_ca: Option<PathBuf>,
+    /// The terms on which each other member is dialled, made when they are first needed.
+    trusted: Mutex<HashMap<String, Tls>>,
+    insecure: bool,
     pub(crate) max_connections: usize,
     pub(crate) frame_timeout: Duration,
     pub(crate) auth_timeout: Duration,
@@ -42,7 +53,11 @@ impl Policy {
             _ => return Err(Error::bad_request("tls_cert and tls_key go together; set both or neither")),
         };
         check_exposure(config, !tokens.is_empty(), tls.is_some())?;
+        config.tls_ca.iter().try_for_each(|path| Tls::new("localhost", Some(path)).map(drop))?;
         Ok(Self {
+            tls_ca: config.tls_ca.clone(),
+            trusted: Mutex::default(),
+            insecure: config.insecure,
             anonymous: tokens.is_empty().then(|| Arc::new(Grant::unrestricted())),
             tokens,
             tls,
@@ -56,6 +71,35 @@ impl Policy {
     /// A server without tokens admits everyone, whatever they show.
     pub(crate) fn admit(&self, secret: Option<&str>) -> Option<Arc<Grant>> {
         self.anonymous.clone().or_else(|| self.tokens.find(secret?))
+    }
+
+    /// The secret that this server shows to the other members of its cluster.
+    pub(crate) fn peer_secret(&self) -> Result<Option<String>> {
+        match self.tokens.of_peer() {
+            None if self.anonymous.is_none() => Err(Error::bad_request(
+                "the members of a cluster need an access token with role = \"peer\"; give each of them the same one",
+            )),
+            grant => Ok(grant.and_then(Grant::secret)),
+        }
+    }
+
+    /// A TLS session with the member on `host`, if this server has TLS itself. Beyond loopback it must.
+    pub(crate) fn session_with(&self, host: &str, is_public: bool) -> Result<Option<ClientConnection>> {
+        if is_public && !self.insecure && (self.tls.is_none() || self.anonymous.is_some()) {
+            let message = "beyond loopback, members need TLS and access tokens; set both in the config, or pass --insecure";
+            return Err(Error::bad_request(message));
+        }
+        if self.tls.is_none() {
+            return Ok(None);
+        }
+        let mut trusted = self.trusted.lock().unpoisoned();
+        if trusted.len() >= MAX_TRUSTED_HOSTS {
+            trusted.clear();
+        }
+        if !trusted.contains_key(host) {
+            trusted.insert(host.into(), Tls::new(host, self.tls_ca.as_deref())?);
+        }
+        trusted[host].session().map(Some)
     }
 
     /// Whether a grant made under an earlier policy still stands unchanged.

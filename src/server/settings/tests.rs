@@ -23,7 +23,7 @@ fn tokens(text: &str) -> Result<Tokens> {
 
 #[test]
 fn the_example_shows_every_setting_with_its_default() {
-    let examples = "http_listen workers access_tokens_file tls_cert tls_key snapshot_interval max_size \
+    let examples = "http_listen workers access_tokens_file tls_cert tls_key tls_ca join advertise snapshot_interval max_size \
                     inline_threshold wal_percent";
     for (name, _) in SETTINGS {
         let line = EXAMPLE.lines().find(|line| line.starts_with(&format!("#{name} = "))).expect(name);

@@ -72,7 +72,7 @@ impl Checkpointer {
         self.freeze(Intent::Pause)?;
         while self.step()? {}
         let change = |superblock: &mut Superblock| {
-            (superblock.epoch, superblock.clean) = (superblock.epoch + 1, false);
+            superblock.begin_epoch(superblock.tail);
             superblock.tail.revision.0 += skipped;
         };
         self.publisher.amend_and_restart_log(change, |_, _| Ok(()))?;
@@ -124,18 +124,22 @@ impl Checkpointer {
     fn freeze(&mut self, intent: Intent) -> Result<()> {
         let (base, version) = (self.publisher.base(), self.publisher.version());
         let started = base.time.uptime();
-        let frozen = self
-            .publisher
-            .committer()
-            .freeze(intent.gate(), |freezing| plan(intent, self.scattered, freezing));
-        let end = self.publisher.orders().flush_sealed()?;
+        let mut confirmed = None;
+        let frozen = self.publisher.committer().freeze(intent.gate(), |freezing| {
+            confirmed = freezing.confirmed.cloned();
+            plan(intent, self.scattered, freezing)
+        })?;
+        let end =
+            confirmed.as_ref().map_or_else(|| self.publisher.orders().flush_sealed(), |it| Ok(it.end))?;
         let Some((plan, layer, views)) = frozen else { return Ok(()) };
 
         let mark = if let Intent::Replay(mark) = intent { mark } else { end };
         let frozen_bytes = (!layer.is_empty()).then(|| layer.bytes() as u64);
         let changes = Sorted::new(unmerged::beneath(layer, version));
-        let merging =
-            Some(Merging::new(base, version, changes, plan, mark).map_err(|cause| base.stop(cause))?);
+        let merging = Some(
+            Merging::new(base, version, changes, plan, (mark, confirmed))
+                .map_err(|cause| base.stop(cause))?,
+        );
         self.running = Some(Checkpoint {
             merging,
             views,

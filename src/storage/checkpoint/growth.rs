@@ -6,7 +6,7 @@ use super::checkpointer::{Checkpointer, unless_stalled};
 use super::plan::Intent;
 use crate::format::{MAX_FILE_BYTES, PageRange, Superblock, default_ring_bytes};
 use crate::model::units::Size;
-use crate::model::{Error, Result};
+use crate::model::{Error, ErrorKind, Result};
 use crate::storage::version::{Output, write_zeros};
 
 pub fn grow(checkpointer: &mut Checkpointer, size: u64) -> Result<()> {
@@ -18,7 +18,11 @@ pub fn grow(checkpointer: &mut Checkpointer, size: u64) -> Result<()> {
     }
     publisher.orders().extend(old.header.offset(file_pages))?;
     let ring = larger_ring(&old, file_pages).filter(|_| !publisher.committer().status().is_stalled);
-    let moved = ring.map_or(Ok(None), |ring| unless_stalled(move_ring(checkpointer, file_pages, ring)))?;
+    let moved = match ring.map(|ring| move_ring(checkpointer, file_pages, ring)) {
+        // A member of a cluster grows even without a quorum, which may be waiting for just that.
+        Some(Err(error)) if error.kind() == ErrorKind::Busy => None,
+        moved => moved.map_or(Ok(None), unless_stalled)?,
+    };
     if moved.is_none() {
         checkpointer.publisher().amend(|superblock| superblock.file_pages = file_pages, |_, _| Ok(()))?;
     }

@@ -7,7 +7,7 @@ use super::unmerged;
 use crate::format::{LogMark, RegionKind, Root};
 use crate::model::{Result, Revision};
 use crate::storage::base::Base;
-use crate::storage::commit::Committer;
+use crate::storage::commit::{Committer, Confirmed};
 use crate::storage::pending::Sorted;
 use crate::storage::record::{Cell, Changes, Ranges, Span, SpanMap};
 use crate::storage::space::dry_run;
@@ -19,6 +19,8 @@ pub struct Merging {
     plan: Plan,
     /// Where the log's tail goes once all are merged.
     mark: LogMark,
+    /// On a member of a cluster, the entry that ends there.
+    confirmed: Option<Confirmed>,
     /// Each step is tried in the loose style first, since that frees more of what deletes have emptied.
     tries_loose: bool,
     cursor: Cursor,
@@ -38,7 +40,7 @@ impl Merging {
         version: &Version,
         changes: Sorted,
         mut plan: Plan,
-        mark: LogMark,
+        (mark, confirmed): (LogMark, Option<Confirmed>),
     ) -> Result<Self> {
         let Plan { budget, footprint, defers, .. } = plan;
         if plan.needs_dry_run {
@@ -51,7 +53,7 @@ impl Merging {
             && footprint.mostly_deletes()
             && !defers
             && !budget.is_pinned();
-        Ok(Self { changes, plan, mark, tries_loose, cursor: Cursor::default() })
+        Ok(Self { changes, plan, mark, confirmed, tries_loose, cursor: Cursor::default() })
     }
 
     /// What it has written to the data tree.
@@ -126,6 +128,9 @@ impl Merging {
         (next.superblock.data, next.superblock.backlog, next.superblock.metadata) = (data, backlog, metadata);
         if done {
             next.superblock.tail = self.mark;
+            if let (Some(member), Some(confirmed)) = (&mut next.superblock.member, &self.confirmed) {
+                (member.applied, next.superblock.time_ms) = (confirmed.applied.clone(), confirmed.time_ms);
+            }
             unmerged::add_ranges(&mut cursor.changes.unmerged, &cursor.ranges.unmerged, &self.changes);
             unmerged::keep(base, next, &cursor.changes.unmerged)?;
         }

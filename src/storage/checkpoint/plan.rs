@@ -57,7 +57,7 @@ pub struct Plan {
 
 /// `None` if there is nothing to do. `scattered` is what the last checkpoint found of its changes.
 pub fn plan(intent: Intent, scattered: bool, freezing: Freezing<'_>) -> Option<Plan> {
-    let Freezing { version, budget, footprint, log_is_empty, backpressure } = freezing;
+    let Freezing { version, budget, footprint, log_is_empty, backpressure, .. } = freezing;
     let (before, is_replay) = (*budget, matches!(intent, Intent::Replay(_)));
     let (superblock, is_bounded) = (&version.superblock, before.covers(&footprint));
     let is_half_merged = superblock.log_head > superblock.tail.position;

@@ -165,7 +165,10 @@ impl Publisher {
         edit: impl FnOnce(&mut NextVersion<'_>, &Version) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let (base, orders) = (self.base.clone(), self.orders.clone());
-        superblock.time_ms = superblock.time_ms.max(base.time.now_ms());
+        // A member's own idea of the time may be wrong, so it keeps only that of its entries.
+        if superblock.member.is_none() {
+            superblock.time_ms = superblock.time_ms.max(base.time.now_ms());
+        }
         superblock.clock_offset = base.time.offset();
         let mut next = self.next_version(&base, &orders, superblock, wanted_pages);
         let Some(outcome) = edit(&mut next, &self.version)? else { return Ok(None) };

@@ -13,8 +13,9 @@ use crate::storage::version::{NextVersion, Version, needs_repair};
 
 const PAGES_FOR_A_ROW: u64 = 4;
 
-pub fn create(checkpointer: &mut Checkpointer, name: &str) -> Result<Revision> {
-    let (quoted, snapshots) = (Quoted(name.as_bytes()), &checkpointer.publisher().version().snapshots);
+/// Refuses a name that a new snapshot cannot have.
+pub fn check_new(version: &Version, name: &str) -> Result<()> {
+    let (quoted, snapshots) = (Quoted(name.as_bytes()), &version.snapshots);
     if name.is_empty() || name.len() > MAX_SNAPSHOT_NAME_BYTES || name.contains(char::is_control) {
         return Err(Error::bad_request(format!(
             "{quoted} cannot name a snapshot: a name is 1 to {MAX_SNAPSHOT_NAME_BYTES} bytes, without control characters"
@@ -31,17 +32,30 @@ pub fn create(checkpointer: &mut Checkpointer, name: &str) -> Result<Revision> {
             "a store holds at most {MAX_SNAPSHOTS} snapshots; drop one first"
         )));
     }
-    let revision = checkpointer.run(Intent::Pin)?;
+    Ok(())
+}
+
+/// Refuses a snapshot that would fail for lack of room, as things stand.
+pub fn check_room(version: &Version, spare_pages: u64) -> Result<()> {
+    let free = version.free_pages_beside(&[])[RegionKind::Snapshots as usize];
+    if free + spare_pages < PAGES_FOR_A_ROW { Err(no_room()) } else { Ok(()) }
+}
+
+fn no_room() -> Error {
+    Error::new(ErrorKind::Full, "no room for a snapshot; drop one, or run \"jubectl grow\"")
+}
+
+/// In a cluster the leader gives the `revision`, here and for a rollback, so that it is the same on every member.
+pub fn create(checkpointer: &mut Checkpointer, name: &str, revision: Option<Revision>) -> Result<Revision> {
+    check_new(checkpointer.publisher().version(), name)?;
+    let revision = checkpointer.run(Intent::Pin).map(|own| revision.unwrap_or(own))?;
     let publisher = checkpointer.publisher();
     let (created_at_ms, committer) = (publisher.base().time.now_ms(), publisher.committer().clone());
     let add_row = |next: &mut NextVersion<'_>, old: &Version| {
         let Superblock { data, generation, revision_floor, .. } = *checked(old)?;
         let spilled = PAGES_FOR_A_ROW.saturating_sub(next.allocator.available(RegionKind::Snapshots));
         if !committer.with_budget(|budget, accepted| budget.try_take(spilled, accepted)) {
-            return Err(Error::new(
-                ErrorKind::Full,
-                "no room for a snapshot; drop one, or run \"jubectl grow\"",
-            ));
+            return Err(no_room());
         }
         let record = SnapshotRecord { data, generation, revision, revision_floor, created_at_ms };
         edit_table(next, Entry::new(name.as_bytes(), Kind::Bytes, &record.encode()))
@@ -71,9 +85,13 @@ pub fn remove(checkpointer: &mut Checkpointer, name: &str) -> Result<()> {
 }
 
 /// Makes a snapshot's data the live data, as one new revision. Every snapshot stays.
-pub fn roll_back(checkpointer: &mut Checkpointer, name: &str) -> Result<Revision> {
+pub fn roll_back(
+    checkpointer: &mut Checkpointer,
+    name: &str,
+    revision: Option<Revision>,
+) -> Result<Revision> {
     let data = checkpointer.publisher().version().snapshot(name)?.data;
-    let revision = Revision(checkpointer.run(Intent::Pause)?.0 + 1);
+    let revision = checkpointer.run(Intent::Pause).map(|last| revision.unwrap_or(Revision(last.0 + 1)))?;
     let change = |superblock: &mut Superblock| {
         (superblock.data, superblock.backlog) = (data, Root::default());
         superblock.break_history(revision);

@@ -15,7 +15,7 @@ const MEMORY_PER_CHANGE: usize = 48;
 const MOST_LAG_PARTS: usize = 16;
 
 pub struct Cost {
-    log_bytes: usize,
+    pub log_bytes: usize,
     memory: usize,
     pub footprint: Footprint,
 }

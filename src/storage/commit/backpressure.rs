@@ -16,11 +16,17 @@ pub struct Waiting {
     reclaims: Option<u64>,
     /// It makes room for others, so it yields to none.
     pub(super) is_upkeep: bool,
+    /// It is a group that the leader of a cluster has made.
+    pub(super) is_replicated: bool,
 }
 
 impl Waiting {
     pub fn of_upkeep() -> Self {
         Self { is_upkeep: true, ..Self::default() }
+    }
+
+    pub fn of_follower() -> Self {
+        Self { is_replicated: true, ..Self::default() }
     }
 }
 

@@ -2,16 +2,18 @@
 //! to freeze the pending changes and to publish a version. It is never held across a write or a sync.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::admission::{Cost, Frozen, Load, Shortage, ring_limit};
 use super::backpressure::{Backpressure, Waiting};
 use super::full;
 use super::open_group::OpenGroup;
+use super::replication::{Confirmed, PeerLimits, Replication, Room};
 use super::status::{Freezing, Gate, Status};
-use crate::model::{self, Error, Result, Revision};
+use crate::model::{self, Error, ErrorKind, Result, Revision};
 use crate::storage::base::Base;
 use crate::storage::events::{Event, Signal};
-use crate::storage::log::Group;
+use crate::storage::log::{Group, STAMP_BYTES};
 use crate::storage::pages::Fetch;
 use crate::storage::pending::Layer;
 use crate::storage::read::{Anchored, Contents, Floating, View};
@@ -23,6 +25,8 @@ use crate::sync::{Mutex, MutexGuard, Unpoisoned};
 
 /// What spills keep in memory, their index and their deleted ranges, may take this part of the memory limit.
 const MEMORY_PARTS_FOR_SPILLS: u64 = 16;
+/// How long a member's checkpoint waits for a quorum before it gives up its turn.
+const LONGEST_WAIT_FOR_QUIET: Duration = Duration::from_secs(1);
 
 pub struct Committer {
     base: Arc<Base>,
@@ -41,6 +45,9 @@ struct State {
     load: Load,
     budget: Budget,
     gate: Gate,
+    /// Commits wait, however long it takes, because only the cluster may add to the log for now.
+    is_held: bool,
+    replication: Option<Replication>,
     backpressure: Backpressure,
     /// The log has been replayed and not yet merged, so nothing may be appended to it.
     is_recovering: bool,
@@ -64,6 +71,7 @@ impl Committer {
         contents: Arc<Contents>,
         durability: Arc<Durability>,
         pins: Arc<Pins>,
+        confirmed: Option<Confirmed>,
     ) -> Self {
         let (version, upkeep) = (contents.version(), Arc::<Signal>::default());
         let state = State {
@@ -71,12 +79,15 @@ impl Committer {
                 version.superblock.tail.position,
                 contents.last_revision(),
                 base.pager.page_size(),
+                if confirmed.is_some() { STAMP_BYTES } else { 0 },
             ),
             budget: Budget::measure(&version, &[]),
             version,
             sealed: None,
             load: Load::new(0, None),
             gate: Gate::Open,
+            is_held: confirmed.is_some(),
+            replication: confirmed.map(Replication::new),
             backpressure: Backpressure::new(upkeep.clone()),
             is_recovering: true,
             is_stalled: false,
@@ -101,27 +112,7 @@ impl Committer {
         waiting: &mut Waiting,
     ) -> Result<Option<Revision>> {
         let cost = Cost::of(entries, self.base.pager.header());
-        let mut state = self.state();
-        let mut verdict = self.judge(&mut state, &cost, floor, waiting);
-        if verdict == Ok(Turn::DryRun) {
-            rare!(DryRun);
-            let (version, budget) = (state.version.clone(), state.budget);
-            drop(state);
-            let fits = dry_run::fits(&self.base.pager, &version, &budget, entries, &cost.footprint);
-            state = self.state();
-            verdict = fits.and_then(|fits| match self.judge(&mut state, &cost, floor, waiting)? {
-                Turn::DryRun if state.budget.edition() != budget.edition() => Ok(Turn::Wait),
-                Turn::DryRun if fits => Ok(Turn::Go),
-                Turn::DryRun => self.refuse_or_reclaim(&mut state, &cost, waiting),
-                turn => Ok(turn),
-            });
-        }
-        if verdict == Ok(Turn::Wait) {
-            state.backpressure.block(waiting);
-            return Ok(None);
-        }
-        state.backpressure.unblock(waiting);
-        verdict?;
+        let Some(mut state) = self.admit(entries, &cost, floor, waiting)? else { return Ok(None) };
         // A write does not read the tree, until a checkpoint has met damage. From then on it does, so that
         // the changes which await a repair stay few.
         if state.version.unmerged.is_some() && !waiting.is_upkeep {
@@ -134,6 +125,7 @@ impl Committer {
         let (revision, cells) = own.group.push(entries);
         let memory = self.contents.apply(cells, revision, own.floating.newest().map(|view| view.revision));
         own.load.add(&cost, memory);
+        own.replication.iter_mut().for_each(|replication| replication.note_commit(&cost, &own.budget));
         (own.last_commit, own.commits) = (revision, own.commits + 1);
         self.recharge(own);
         if durability == model::Durability::Buffered && own.group.note_buffered() {
@@ -152,6 +144,39 @@ impl Committer {
         // It shares its allowance with the earlier spills.
         spill.iter_mut().for_each(|spill| spill.memory += self.contents.range_bytes() + spills);
         state.floating.open(&self.contents, spill, opened, device.failure().is_some())
+    }
+
+    /// The lock, if there is room for `entries` now.
+    #[inline(always)]
+    fn admit(
+        &self,
+        entries: &[Entry<'_>],
+        cost: &Cost,
+        floor: Revision,
+        waiting: &mut Waiting,
+    ) -> Result<Option<MutexGuard<'_, State>>> {
+        let mut state = self.state();
+        let mut verdict = self.judge(&mut state, cost, floor, waiting);
+        if verdict == Ok(Turn::DryRun) {
+            rare!(DryRun);
+            let (pager, version, budget) = (&self.base.pager, state.version.clone(), state.budget);
+            drop(state);
+            let fits =
+                dry_run::fits(pager, &version, &budget, entries, &cost.footprint, waiting.is_replicated);
+            state = self.state();
+            verdict = fits.and_then(|fits| match self.judge(&mut state, cost, floor, waiting)? {
+                Turn::DryRun if state.budget.edition() != budget.edition() => Ok(Turn::Wait),
+                Turn::DryRun if fits => Ok(Turn::Go),
+                Turn::DryRun => self.refuse_or_reclaim(&mut state, cost, waiting),
+                turn => Ok(turn),
+            });
+        }
+        if verdict == Ok(Turn::Wait) {
+            state.backpressure.block(waiting);
+            return Ok(None);
+        }
+        state.backpressure.unblock(waiting);
+        verdict.map(|_| Some(state))
     }
 
     #[inline]
@@ -173,7 +198,14 @@ impl Committer {
             return Ok(Turn::Wait);
         }
         cost.check(superblock)?;
-        if state.backpressure.must_yield(waiting) {
+        if state.backpressure.must_yield(waiting) || state.is_held && !waiting.is_replicated {
+            return Ok(Turn::Wait);
+        }
+        if let Some(replication) = &mut state.replication
+            && (replication.wants_quiet
+                || !waiting.is_replicated && !replication.admits(cost, state.group.bytes(), &state.budget)?)
+        {
+            self.durability.request(Ticket::of_revision(state.group.last_revision()));
             return Ok(Turn::Wait);
         }
         let spill = state.floating.newest().map(|view| view.spill);
@@ -265,7 +297,8 @@ impl GroupSource for Committer {
         }
         if state.group.bytes() == 0 {
             // While the gate is shut the log stays empty, and the next switch persists the time.
-            if !for_time || state.gate != Gate::Open {
+            let wants_quiet = state.replication.as_ref().is_some_and(|replication| replication.wants_quiet);
+            if !for_time || state.gate != Gate::Open || state.is_held || wants_quiet {
                 return NextGroup::Open(None);
             }
             if state.is_recovering || state.group.end_with(0) > ring_limit(&state.version.superblock) {
@@ -296,16 +329,18 @@ impl Committer {
 
     /// Seals the open group, which the writer must then be told to flush, and shuts the gate to at least `gate`.
     /// If `plan` finds something to do, it also freezes the pending changes, and anchors the views that they have
-    /// overtaken.
+    /// overtaken. On a member of a cluster it seals nothing, and `Busy` means that no quiet moment came.
     pub fn freeze<P>(
         &self,
         gate: Gate,
         plan: impl FnOnce(Freezing<'_>) -> Option<P>,
-    ) -> Option<(P, Arc<Layer>, Option<Anchored>)> {
-        let mut guard = self.state();
+    ) -> Result<Option<(P, Arc<Layer>, Option<Anchored>)>> {
+        let mut guard = self.state_when_quiet()?;
         let state = &mut *guard;
-        state.sealed =
-            Some((state.group.bytes() > 0).then(|| self.close_group(state, ChangeList::default())));
+        if state.replication.is_none() {
+            state.sealed =
+                Some((state.group.bytes() > 0).then(|| self.close_group(state, ChangeList::default())));
+        }
         state.gate = if state.gate == Gate::Open { gate } else { state.gate };
         state.backpressure.meet(|needs| &mut needs.checkpoint);
         state.budget.set_floating(None);
@@ -317,7 +352,11 @@ impl Committer {
         let (before, footprint, position) = (state.budget, state.load.footprint, state.group.position());
         let log_is_empty = position == state.version.superblock.tail.position;
         let (version, budget, backpressure) = (&state.version, &mut state.budget, &mut state.backpressure);
-        let plan = plan(Freezing { version, budget, footprint, log_is_empty, backpressure })?;
+        let confirmed = state.replication.as_ref().map(|replication| &replication.confirmed);
+        let Some(plan) = plan(Freezing { version, budget, footprint, log_is_empty, confirmed, backpressure })
+        else {
+            return Ok(None);
+        };
 
         let (layer, memory) = self.contents.freeze();
         let anchored = state.floating.anchor(overtaken, (&state.version, Some(&layer)), &self.pins);
@@ -333,7 +372,36 @@ impl Committer {
         self.recharge(state);
         self.base.pager.memory().charge(layer.bytes());
         self.announce_room(guard);
-        Some((plan, layer, anchored))
+        Ok(Some((plan, layer, anchored)))
+    }
+
+    /// The lock, at a moment when a quorum has all that is pending.
+    fn state_when_quiet(&self) -> Result<MutexGuard<'_, State>> {
+        let (signal, since) = (self.base.events.signal(), self.base.time.uptime());
+        loop {
+            let (seen, mut guard) = (signal.count(), self.state());
+            let State { replication: Some(replication), group, backpressure, .. } = &mut *guard else {
+                return Ok(guard);
+            };
+            replication.wants_quiet = (group.bytes() > 0
+                || group.position() > replication.confirmed.end.position)
+                && !planted!(UnconfirmedMerged);
+            if !replication.wants_quiet {
+                return Ok(guard);
+            }
+            // Whoever gives up here, the upkeep tries again, and so ends the wait of commits.
+            backpressure.ask_for(|needs| &mut needs.checkpoint);
+            self.durability.request(Ticket::of_revision(group.last_revision()));
+            drop(guard);
+            self.base.pager.device().check_writable()?;
+            let left = LONGEST_WAIT_FOR_QUIET.saturating_sub(self.base.time.uptime() - since);
+            if left.is_zero() || self.durability.waker().is_none() {
+                let message =
+                    "this member's last entry awaits a quorum; see \"jubectl cluster status\", and try again";
+                return Err(Error::new(ErrorKind::Busy, message));
+            }
+            signal.wait(seen, left);
+        }
     }
 
     /// Tells waiting writers how far the checkpoint has got, in thousandths.
@@ -355,6 +423,9 @@ impl Committer {
             state.floating.anchor(overtaken, (&state.version, None), &self.pins);
         }
         state.group.skip_to(0, version.superblock.tail.revision);
+        if let Some(Replication { confirmed, .. }) = &mut state.replication {
+            confirmed.end.revision = confirmed.end.revision.max(version.superblock.tail.revision);
+        }
         state.backlog_is_damaged &= version.has_backlog();
         self.contents.publish(version.clone());
         state.version = version;
@@ -418,12 +489,100 @@ impl Committer {
 
     fn close_group(&self, state: &mut State, spare: ChangeList) -> ClosedGroup {
         let group = state.group.close(spare);
+        state.replication.iter_mut().for_each(|replication| replication.taken_by_closed = replication.taken);
         assert!(
             state.group.position() <= ring_limit(&state.version.superblock),
             "the ring has room for what is admitted"
         );
         self.recharge(state);
         group
+    }
+}
+
+/// For a member of a cluster.
+impl Committer {
+    pub fn is_replicated(&self) -> bool {
+        self.state().replication.is_some()
+    }
+
+    pub fn hold(&self, is_held: bool) {
+        let mut state = self.state();
+        if std::mem::replace(&mut state.is_held, is_held) && !is_held {
+            self.announce_room(state);
+        }
+    }
+
+    /// Takes the leader's `changes`, if their checkpoint is sure to fit here too. Returns the pages of their group.
+    /// `None` means that it should be offered them again after the next event.
+    pub fn follow(
+        &self,
+        changes: &ChangeList,
+        revision: Revision,
+        waiting: &mut Waiting,
+    ) -> Result<Option<u64>> {
+        let entries: Vec<_> = changes.iter().map(|cell| cell.entry()).collect();
+        let mut cost = Cost::of(&entries, self.base.pager.header());
+        cost.log_bytes = changes.bytes().len();
+        let Some(mut state) = self.admit(&entries, &cost, self.contents.floor(), waiting)? else {
+            return Ok(None);
+        };
+        let (start, end) = (state.group.position(), state.group.end_with(cost.log_bytes));
+        state.group.skip_to(end, revision);
+        let viewed = state.floating.newest().map(|view| view.revision);
+        let memory = self.contents.apply(changes.iter(), state.group.last_revision(), viewed);
+        state.load.add(&cost, memory);
+        let transactions = entries.chunk_by(|one, next| one.revision == next.revision).count();
+        (state.last_commit, state.commits) = (revision, state.commits + transactions as u64);
+        self.recharge(&mut state);
+        Ok(Some(end - start))
+    }
+
+    /// Closes a group without changes that moves on to `revision`. A quorum may depend on such a one, so it needs
+    /// nothing but an open gate and a page of the ring.
+    pub fn empty_group(&self, revision: Revision) -> Option<ClosedGroup> {
+        let state = &mut *self.state();
+        if state.group.end_with(0) > ring_limit(&state.version.superblock) {
+            state.backpressure.ask_for(|needs| &mut needs.checkpoint);
+            return None;
+        }
+        if state.gate != Gate::Open || state.group.bytes() > 0 {
+            self.durability.request(Ticket::of_revision(state.group.last_revision()));
+            state.backpressure.block(&mut Waiting::of_follower());
+            return None;
+        }
+        state.group.skip_to(0, revision);
+        self.contents.apply(std::iter::empty(), state.group.last_revision(), None);
+        Some(self.close_group(state, ChangeList::default()))
+    }
+
+    pub fn is_ring_full(&self) -> bool {
+        let state = self.state();
+        state.group.position() >= ring_limit(&state.version.superblock)
+    }
+
+    pub fn room(&self) -> Room {
+        let State { budget, load, version, is_stalled, is_checkpointing, .. } = &*self.state();
+        let half_ring = version.superblock.header.offset(version.superblock.ring_pages() / 2);
+        let pages = budget.spare_with_loan().saturating_sub(budget.need(&load.footprint).pages);
+        Room {
+            pages: if *is_stalled { 0 } else { pages },
+            is_exact: *is_stalled || load.is_empty() && !budget.has_backlog() && !is_checkpointing,
+            max_change_bytes: half_ring.min(self.base.options.max_change_bytes() as u64),
+        }
+    }
+
+    /// Then waiting commits try again.
+    pub fn set_peer_limits(&self, limits: PeerLimits) {
+        let mut state = self.state();
+        if let Some(replication) = state.replication.as_mut().filter(|own| own.limits != limits) {
+            (replication.limits, replication.awaits_room) = (limits, false);
+            self.announce_room(state);
+        }
+    }
+
+    /// `None` unless this is a member.
+    pub fn with_replication<T>(&self, work: impl FnOnce(&mut Replication) -> T) -> Option<T> {
+        self.state().replication.as_mut().map(work)
     }
 }
 
@@ -434,6 +593,7 @@ impl Committer {
         Status {
             needs: state.backpressure.needs(),
             is_stalled: state.is_stalled,
+            is_held: state.is_held,
             can_settle: state.version.has_backlog() && !state.backlog_is_damaged && !state.is_stalled,
             is_merging: state.load.frozen.is_some() && !state.is_stalled,
             active_bytes: state.load.memory,

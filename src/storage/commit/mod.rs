@@ -9,8 +9,10 @@ mod backpressure;
 mod committer;
 mod full;
 mod open_group;
+mod replication;
 mod status;
 
 pub use backpressure::{Backpressure, Waiting};
 pub use committer::Committer;
+pub use replication::{Confirmed, PeerLimits, PeerRoom, Room};
 pub use status::{Freezing, Gate, Status};

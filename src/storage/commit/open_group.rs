@@ -13,10 +13,12 @@ pub struct OpenGroup {
     position: u64,
     last_revision: Revision,
     page_size: usize,
+    /// What each group takes besides its changes and the usual framing.
+    stamp_bytes: usize,
 }
 
 impl OpenGroup {
-    pub fn new(position: u64, last_revision: Revision, page_size: usize) -> Self {
+    pub fn new(position: u64, last_revision: Revision, page_size: usize, stamp_bytes: usize) -> Self {
         Self {
             changes: ChangeList::default(),
             transactions: 0,
@@ -24,6 +26,7 @@ impl OpenGroup {
             position,
             last_revision,
             page_size,
+            stamp_bytes,
         }
     }
 
@@ -43,7 +46,7 @@ impl OpenGroup {
     /// Where it would end with `more` bytes of changes.
     #[inline]
     pub fn end_with(&self, more: usize) -> u64 {
-        self.position + pages_for(self.bytes() + more, self.page_size)
+        self.position + pages_for(self.bytes() + more + self.stamp_bytes, self.page_size)
     }
 
     /// Adds one transaction. Returns its revision, and its cells.
@@ -65,7 +68,10 @@ impl OpenGroup {
 
     /// Begins the next group, in the memory of `spare`.
     pub fn close(&mut self, spare: ChangeList) -> ClosedGroup {
-        let next = Self { changes: spare, ..Self::new(self.end_with(0), self.last_revision, self.page_size) };
+        let next = Self {
+            changes: spare,
+            ..Self::new(self.end_with(0), self.last_revision, self.page_size, self.stamp_bytes)
+        };
         let Self { changes, transactions, position, last_revision, .. } = std::mem::replace(self, next);
         ClosedGroup { changes, transactions, pages: self.position - position, revision: last_revision }
     }

@@ -1,6 +1,7 @@
 //! What the committer shows to checkpoints and to the upkeep.
 
 use super::backpressure::{Backpressure, Needs};
+use super::replication::Confirmed;
 use crate::storage::space::{Budget, Footprint};
 use crate::storage::version::Version;
 
@@ -18,6 +19,8 @@ pub struct Freezing<'a> {
     pub budget: &'a mut Budget,
     pub footprint: Footprint,
     pub log_is_empty: bool,
+    /// On a member of a cluster, the entry that the frozen changes end with.
+    pub confirmed: Option<&'a Confirmed>,
     pub backpressure: &'a mut Backpressure,
 }
 
@@ -25,6 +28,8 @@ pub struct Freezing<'a> {
 pub struct Status {
     pub needs: Needs,
     pub is_stalled: bool,
+    /// The store makes no commits of its own for now.
+    pub is_held: bool,
     /// A checkpoint would make the backlog smaller.
     pub can_settle: bool,
     pub is_merging: bool,

@@ -35,13 +35,33 @@ impl Appender {
 
     /// On return the group is durable.
     pub fn append(&mut self, handle: &WriteHandle, ring: &Ring<'_>, group: &mut Group) -> Result<()> {
+        self.write(handle, ring, group, !planted!(NoLogSync))
+    }
+
+    /// On return they are all durable.
+    pub fn append_all(&mut self, handle: &WriteHandle, ring: &Ring<'_>, groups: &mut [Group]) -> Result<()> {
+        let is_alone = groups.len() == 1;
+        for group in groups {
+            group.header.start = self.end;
+            self.write(handle, ring, group, is_alone && !planted!(AckBeforeSync))?;
+        }
+        if is_alone || planted!(AckBeforeSync) { Ok(()) } else { handle.sync() }
+    }
+
+    fn write(
+        &mut self,
+        handle: &WriteHandle,
+        ring: &Ring<'_>,
+        group: &mut Group,
+        durably: bool,
+    ) -> Result<()> {
         assert_eq!(group.header.start, self.end, "groups follow one another");
         let page_size = ring.header.page_size;
         let (mut position, mut filled) = (self.end.position, 0);
         let write = |position, bytes: &[u8]| {
             let stretches = ring.stretches(position, bytes.len());
             rare!(GroupWrapsRing if !stretches[1].1.is_empty());
-            let write = if planted!(NoLogSync) { WriteHandle::write } else { WriteHandle::write_durably };
+            let write = if durably { WriteHandle::write_durably } else { WriteHandle::write };
             stretches.into_iter().try_for_each(|(offset, part)| write(handle, offset, &bytes[part]))
         };
         let buffer = &mut *self.buffer;

@@ -6,7 +6,7 @@ use xxhash_rust::xxh64::xxh64;
 
 use crate::clock::ClockOffset;
 use crate::format::bytes::{Put, Reader};
-use crate::format::{LogMark, Superblock, WAL_SCHEMA, checksum};
+use crate::format::{LogMark, MAX_STATE_BYTES, Superblock, WAL_SCHEMA, checksum};
 use crate::generated::wal;
 use crate::model::{Result, Revision};
 use crate::storage::record::ChangeList;
@@ -16,6 +16,9 @@ const COMMIT: u16 = 2;
 const MAX_RECORD_CHANGES: usize = 256 << 10;
 /// An entry's header and footer, and at least what FlatBuffers and padding add to its payload.
 const ENTRY_OVERHEAD: usize = 40 + 12 + 56;
+
+/// At least what a stamp adds to a group. One that has a state has no changes, and takes one page.
+pub const STAMP_BYTES: usize = 64;
 
 /// The pages of a group with this many bytes of changes.
 #[inline]
@@ -67,8 +70,19 @@ pub struct Group {
     pub revision: Revision,
     pub time_ms: u64,
     pub clock_offset: ClockOffset,
+    pub stamp: Option<Stamp>,
     /// Known once it is encoded.
     pub checksum: u64,
+}
+
+/// What makes a group an entry of a cluster's log. `schemas/wal.fbs` explains the fields.
+#[derive(Clone, Debug, Default)]
+pub struct Stamp {
+    pub index: u64,
+    pub term: u64,
+    pub committed: u64,
+    pub synced: u64,
+    pub state: Option<Vec<u8>>,
 }
 
 impl Group {
@@ -100,8 +114,18 @@ impl Group {
                 builder.finish_minimal(record);
             } else {
                 let ClockOffset { changes: clock_changes, ms: clock_offset_ms } = self.clock_offset;
-                let fields =
-                    wal::CommitArgs { batch, last_revision: self.revision.0, clock_offset_ms, clock_changes };
+                let Stamp { index, term, committed, synced, state } = self.stamp.clone().unwrap_or_default();
+                let fields = wal::CommitArgs {
+                    batch,
+                    last_revision: self.revision.0,
+                    clock_offset_ms,
+                    clock_changes,
+                    index,
+                    term,
+                    committed,
+                    synced,
+                    state: state.map(|state| builder.create_vector(&state)),
+                };
                 let commit = wal::Commit::create(builder, &fields);
                 builder.finish_minimal(commit);
             }
@@ -156,12 +180,23 @@ impl Group {
                         ClockOffset { changes: commit.clock_changes(), ms: commit.clock_offset_ms() };
                     let changes =
                         ChangeList::check(changes).filter(|_| revision.0 < Superblock::MAX_COUNTER)?;
+                    let stamp = (commit.index() != 0).then(|| Stamp {
+                        index: commit.index(),
+                        term: commit.term(),
+                        committed: commit.committed(),
+                        synced: commit.synced(),
+                        state: commit.state().map(|state| state.bytes().into()),
+                    });
+                    if commit.state().is_some_and(|state| state.len() > MAX_STATE_BYTES) {
+                        return None;
+                    }
                     return Some(Self {
                         header,
                         changes,
                         revision,
                         time_ms,
                         clock_offset,
+                        stamp,
                         checksum: chained,
                     });
                 }

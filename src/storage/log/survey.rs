@@ -1,7 +1,7 @@
 //! Finds where the log ends, and whether it ends there because of a crash or because of damage.
 //! It never writes, and never consults the clock.
 
-use super::{Group, Ring};
+use super::{Group, GroupHeader, Ring};
 use crate::clock::ClockOffset;
 use crate::disk::Device;
 use crate::format::{LogMark, PageId, Superblock};
@@ -41,7 +41,7 @@ impl Survey {
         let (mut end, mut groups, mut time_ms) = (superblock.tail, 0, superblock.time_ms);
         let (mut ending, mut clock_offset) = (Ending::Plain, superblock.clock_offset);
         if !superblock.clean {
-            while let Some(group) = Self::next(&ring, superblock.epoch, end)? {
+            while let Some(group) = Self::next(&ring, superblock, end)? {
                 (end, groups, time_ms) = (Self::after(end, &group), groups + 1, time_ms.max(group.time_ms));
                 clock_offset = clock_offset.max(group.clock_offset);
                 visit(group)?;
@@ -50,6 +50,9 @@ impl Survey {
                 match (header.epoch, header.start.position).cmp(&(superblock.epoch, end.position)) {
                     std::cmp::Ordering::Less => {}
                     std::cmp::Ordering::Equal => ending = Ending::Torn,
+                    std::cmp::Ordering::Greater if shared_a_sync(&ring, superblock, header, end) => {
+                        ending = Ending::Torn
+                    }
                     std::cmp::Ordering::Greater => ending = Ending::Damaged,
                 }
                 ending == Ending::Damaged
@@ -61,14 +64,14 @@ impl Survey {
             // The store was opened again, so this superblock missed that write and the other is lost.
             ending = Ending::Damaged;
         }
-        if end.position < superblock.log_head {
+        if end.position < superblock.log_head.max(epoch_start(superblock).0) {
             ending = Ending::Damaged;
         }
         Ok(Self { end, end_page: ring.page(end.position), ending, groups, time_ms, clock_offset })
     }
 
-    /// The group that follows `mark` in this epoch.
-    pub fn next(ring: &Ring<'_>, epoch: u64, mark: LogMark) -> Result<Option<Group>> {
+    /// The group that follows `mark` in the log of `superblock`.
+    pub fn next(ring: &Ring<'_>, superblock: &Superblock, mark: LogMark) -> Result<Option<Group>> {
         if planted!(OldLapReplayed)
             && let Some(mut old) = ring.group_at(mark.position.wrapping_sub(ring.len()))?
             && old.revision < mark.revision
@@ -76,8 +79,15 @@ impl Survey {
             old.header.start = mark;
             return Ok(Some(old));
         }
-        let follows =
-            |group: &Group| group.header.epoch == epoch && group.header.start.checksum == mark.checksum;
+        let (start, checksum) = epoch_start(superblock);
+        let follows = |group: &Group| {
+            let is_of_its_epoch = match group.end().position.cmp(&start) {
+                std::cmp::Ordering::Less => group.header.epoch < superblock.epoch,
+                std::cmp::Ordering::Equal => group.checksum == checksum,
+                std::cmp::Ordering::Greater => group.header.epoch == superblock.epoch,
+            };
+            is_of_its_epoch && group.header.start.checksum == mark.checksum
+        };
         Ok(ring.group_at(mark.position)?.filter(follows))
     }
 
@@ -93,4 +103,17 @@ impl Survey {
             self.end_page, self.end.revision
         ))
     }
+}
+
+/// A position, and the checksum of the group before. Only a member keeps groups of earlier epochs.
+fn epoch_start(superblock: &Superblock) -> (u64, u64) {
+    superblock.member.as_ref().map_or((0, 0), |member| (member.epoch_start, member.epoch_start_checksum))
+}
+
+/// Whether a member may have written the `later` group before the one at `end` was synced.
+fn shared_a_sync(ring: &Ring<'_>, superblock: &Superblock, later: &GroupHeader, end: LogMark) -> bool {
+    let stamp = || ring.group_at(later.start.position).ok()??.stamp;
+    superblock.member.is_some()
+        && later.epoch == superblock.epoch
+        && stamp().is_none_or(|stamp| stamp.synced <= end.position)
 }

@@ -37,6 +37,10 @@ impl Bits {
         self.words.iter_mut().zip(&other.words).for_each(|(word, other)| *word |= other);
     }
 
+    pub fn remove_all(&mut self, other: &Self) {
+        self.words.iter_mut().zip(&other.words).for_each(|(word, other)| *word &= !other);
+    }
+
     pub fn count(&self, pages: PageRange) -> u64 {
         masks(pages).map(|(index, mask)| u64::from((self.words[index] & mask).count_ones())).sum()
     }
@@ -65,9 +69,18 @@ impl Bits {
     }
 
     pub fn first_absent(&self, pages: PageRange) -> Option<u64> {
+        self.first_of(pages, |word| !word)
+    }
+
+    pub fn first_present(&self, pages: PageRange) -> Option<u64> {
+        self.first_of(pages, |word| word)
+    }
+
+    #[inline]
+    fn first_of(&self, pages: PageRange, wanted: impl Fn(u64) -> u64) -> Option<u64> {
         masks(pages).find_map(|(index, mask)| {
-            let absent = !self.words[index] & mask;
-            (absent != 0).then(|| index as u64 * 64 + u64::from(absent.trailing_zeros()))
+            let found = wanted(self.words[index]) & mask;
+            (found != 0).then(|| index as u64 * 64 + u64::from(found.trailing_zeros()))
         })
     }
 }

@@ -20,7 +20,7 @@ pub fn create(disk: Arc<dyn Disk>, header: Header) -> Result<()> {
 /// The metadata tree of a new store.
 pub fn build_metadata(next: &mut NextVersion<'_>) -> Result<Root> {
     next.region = RegionKind::Metadata;
-    let manifest = manifest::encode(&next.superblock.header);
+    let manifest = manifest::encode(&next.superblock);
     let mut builder = Builder::new(next, Root::default());
     builder.push_entry(Entry::new(MANIFEST_KEY, Kind::Bytes, &manifest))?;
     builder.finish()

@@ -2,10 +2,10 @@
 //! the whole tree. It writes nothing to a file that it refuses, and needs no checkpoint to succeed.
 
 mod create;
+mod member;
 mod open;
 mod replay;
 
 pub use create::{build_metadata, create, create_with};
-#[cfg(test)]
-pub use open::REVISIONS_SKIPPED;
-pub use open::{Parts, advise_repair, close, open, revision_after_loss};
+pub use member::MemberLog;
+pub use open::{Parts, REVISIONS_SKIPPED, advise_repair, close, open, revision_after_loss};

@@ -3,12 +3,14 @@
 
 use std::time::Duration;
 
+use super::member::MemberLog;
 use crate::format::Superblock;
 use crate::model::{Error, Result};
 use crate::storage::checkpoint::{Checkpointer, Intent, unless_stalled};
 use crate::storage::log::{Ring, Survey};
 use crate::storage::pending::Layer;
 use crate::storage::space::Footprint;
+use crate::storage::writer::Durability;
 
 /// `unmerged` is what all the groups of the survey add up to.
 pub fn replay(
@@ -16,6 +18,7 @@ pub fn replay(
     superblock: &Superblock,
     survey: &Survey,
     mut unmerged: Footprint,
+    mut member: Option<(&mut MemberLog, &Durability)>,
 ) -> Result<()> {
     if survey.groups == 0 {
         return Ok(());
@@ -29,9 +32,13 @@ pub fn replay(
     for done in 0..survey.groups {
         let changed =
             || Error::corrupt(format!("the log changed at {} while it was read", ring.page(mark.position)));
-        let group = Survey::next(&ring, superblock.epoch, mark)?.ok_or_else(changed)?;
+        let group = Survey::next(&ring, superblock, mark)?.ok_or_else(changed)?;
         mark = Survey::after(mark, &group);
         committer.replay(&group);
+        let must_cut = match &mut member {
+            Some((log, durability)) => log.add(group, &committer, durability)?,
+            None => Some(false),
+        };
 
         // Many checkpoints can take more space than the few that the commits were accepted for. Where that
         // might not fit, the replay rather takes the memory that the commits once had.
@@ -43,7 +50,7 @@ pub fn replay(
             let rest = unmerged.minus(replayed);
             (rest, was_cut && !budget.covers(&unmerged) || is_large && budget.fits_in_turn(replayed, &rest))
         });
-        if can_merge && (cuts || bytes >= Layer::MAX_BYTES / 4 * 3) {
+        if can_merge && must_cut.is_some_and(|must| must || cuts || bytes >= Layer::MAX_BYTES / 4 * 3) {
             rare!(CheckpointDuringReplay);
             (can_merge, unmerged) = (unless_stalled(checkpointer.run(Intent::Replay(mark)))?.is_some(), rest);
         } else if bytes >= Layer::MAX_BYTES / 2 * 3 {

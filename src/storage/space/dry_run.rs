@@ -19,13 +19,15 @@ const MOVE_SLACK_BYTES: usize = 256;
 /// What the last of the reserve can spare until the end of a step.
 const MOST_REPAID_PAGES: u64 = 6;
 
-/// Whether `entries` can be merged into `version`, with nothing else pending.
+/// Whether `entries` can be merged into `version`, with nothing else pending. `may_borrow` lends them
+/// half of the reserve, whatever they do.
 pub fn fits(
     pager: &Pager,
     version: &Version,
     budget: &Budget,
     entries: &[Entry<'_>],
     footprint: &Footprint,
+    may_borrow: bool,
 ) -> Result<bool> {
     let mut changes = ChangeList::default();
     for entry in entries {
@@ -42,7 +44,7 @@ pub fn fits(
         // Its retry token is all that it needs room for, and the leaves that it empties pay that back.
         let repaid = if budget.pinned().is_none() { emptied.min(MOST_REPAID_PAGES) } else { 0 };
         budget.spare_at_most().max(repaid)
-    } else if lets_go(pager, version, entries)? {
+    } else if may_borrow || lets_go(pager, version, entries)? {
         rare!(ReserveBorrowed if (budget.spare() + 1..=budget.spare_with_loan()).contains(&data));
         budget.spare_with_loan()
     } else {

@@ -128,6 +128,10 @@ impl Footprint {
         self.data.changes + self.metadata.changes == 0
     }
 
+    pub fn has_deletes(&self) -> bool {
+        self.data.changes > self.data.puts
+    }
+
     pub fn adds_data(&self) -> bool {
         self.data.puts > 0
     }

@@ -1,9 +1,11 @@
 //! How far the log is on disk. A reply carries a ticket for all that its transaction wrote or observed, and
 //! leaves only once the durable mark has reached it. The mark only rises, and only the writer raises it.
+//! On a member of a cluster it shows what a quorum has on disk.
 
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -28,20 +30,30 @@ const LONGEST_POLL: Duration = Duration::from_micros(500);
 pub struct Ticket {
     pub revision: Revision,
     pub time_ms: u64,
+    /// In a cluster, a round in which a quorum must confirm that this member still leads. Otherwise 0.
+    pub round: u64,
 }
 
 impl Ticket {
     pub fn of_revision(revision: Revision) -> Self {
-        Self { revision, time_ms: 0 }
+        Self { revision, ..Self::default() }
     }
 
     pub fn of_time(time_ms: u64) -> Self {
-        Self { revision: Revision(0), time_ms }
+        Self { time_ms, ..Self::default() }
+    }
+
+    pub fn of_round(round: u64) -> Self {
+        Self { round, ..Self::default() }
     }
 
     #[inline]
     pub fn max(self, other: Self) -> Self {
-        Self { revision: self.revision.max(other.revision), time_ms: self.time_ms.max(other.time_ms) }
+        Self {
+            revision: self.revision.max(other.revision),
+            time_ms: self.time_ms.max(other.time_ms),
+            round: self.round.max(other.round),
+        }
     }
 
     #[inline]
@@ -56,17 +68,25 @@ impl Ticket {
 struct Watermark {
     revision: AtomicU64,
     time_ms: AtomicU64,
+    round: AtomicU64,
 }
 
 impl Watermark {
     #[inline]
     fn get(&self) -> Ticket {
-        Ticket { revision: Revision(self.revision.load(SeqCst)), time_ms: self.time_ms.load(SeqCst) }
+        Ticket {
+            revision: Revision(self.revision.load(SeqCst)),
+            time_ms: self.time_ms.load(SeqCst),
+            round: self.round.load(SeqCst),
+        }
     }
 
     fn raise(&self, ticket: Ticket) {
         self.revision.fetch_max(ticket.revision.0, SeqCst);
         self.time_ms.fetch_max(ticket.time_ms, SeqCst);
+        if ticket.round > 0 {
+            self.round.fetch_max(ticket.round, SeqCst);
+        }
     }
 }
 
@@ -93,6 +113,10 @@ pub struct Durability {
     /// The end of the group that is being written, or of the last.
     writing_to: AtomicU64,
     tap: OnceLock<Tap>,
+    /// The first round that has not begun, or 0 outside a cluster.
+    next_round: AtomicU64,
+    /// For a writer that does not sleep on the channels.
+    waker: OnceLock<Waker>,
     is_polled: AtomicBool,
     closed: AtomicBool,
 }
@@ -101,10 +125,22 @@ impl Durability {
     /// For a log that is on disk up to `end`, and a time that is up to `time_ms`. The receiver is the writer's.
     pub fn new(device: Device, end: LogMark, time_ms: u64) -> (Self, Receiver<LogOrder>) {
         let (orders, inbox) = bounded(MAX_LOG_ORDERS);
-        let (wanted, durable, tap, is_polled, closed) = Default::default();
+        let (wanted, durable, tap, next_round, waker, is_polled, closed) = Default::default();
         let (written, writing_to) = (Mutex::new((end, GroupStats::default())), end.position.into());
-        let own = Self { device, orders, wanted, durable, written, writing_to, tap, is_polled, closed };
-        own.durable.raise(Ticket { revision: end.revision, time_ms });
+        let own = Self {
+            device,
+            orders,
+            wanted,
+            durable,
+            written,
+            writing_to,
+            tap,
+            next_round,
+            waker,
+            is_polled,
+            closed,
+        };
+        own.durable.raise(Ticket { revision: end.revision, time_ms, round: 0 });
         (own, inbox)
     }
 
@@ -155,6 +191,7 @@ impl Durability {
     pub fn remind(&self) {
         if self.orders.is_empty() {
             let _ = self.orders.try_send(LogOrder::Flush);
+            self.wake_writer();
         }
     }
 
@@ -162,6 +199,34 @@ impl Durability {
     pub fn request_soon(&self) {
         // It fails only if the writer has gone, and then the store has stopped.
         let _ = self.orders.send(LogOrder::FlushSoon);
+        self.wake_writer();
+    }
+
+    /// For the reply to a read that has just run.
+    #[inline]
+    pub fn next_round(&self) -> Ticket {
+        Ticket::of_round(self.next_round.load(SeqCst))
+    }
+
+    /// Returns its number. The first call makes reads wait for rounds.
+    pub fn begin_round(&self) -> u64 {
+        self.next_round.fetch_add(1, SeqCst)
+    }
+
+    pub fn end_round(&self, round: u64) {
+        self.durable.raise(Ticket::of_round(round));
+    }
+
+    pub fn set_waker(&self, waker: Waker) {
+        assert!(self.waker.set(waker).is_ok(), "the writer has one waker");
+    }
+
+    pub fn waker(&self) -> Option<&Waker> {
+        self.waker.get()
+    }
+
+    fn wake_writer(&self) {
+        self.waker().into_iter().for_each(Waker::wake_by_ref);
     }
 
     #[inline]
@@ -196,35 +261,35 @@ impl Durability {
         if self.closed.load(Acquire) { Err(closed()) } else { Ok(()) }
     }
 
-    pub(super) fn begin_group(&self, end: u64) {
+    pub fn begin_group(&self, end: u64) {
         self.writing_to.store(end, SeqCst);
     }
 
-    pub(super) fn end_group(&self, group: &Group, transactions: u64, bytes: u64, took: Duration) {
+    pub fn end_group(&self, group: &Group, transactions: u64, bytes: u64, took: Duration) {
         let mut written = self.written.lock().unpoisoned();
         let (end, stats) = &mut *written;
         (stats.groups, stats.transactions) = (stats.groups + 1, stats.transactions + transactions);
         (stats.largest, stats.bytes) = (stats.largest.max(transactions), stats.bytes + bytes);
         (*end, stats.latest) = (group.end(), took);
         drop(written);
-        self.durable.raise(Ticket { revision: group.revision, time_ms: group.time_ms });
+        self.durable.raise(Ticket { revision: group.revision, time_ms: group.time_ms, round: 0 });
     }
 
-    pub(super) fn show_to_tap(&self, group: &Group) {
+    pub fn show_to_tap(&self, group: &Group) {
         self.tap.get().into_iter().for_each(|tap| tap(group));
     }
 
-    /// The superblocks hold this time.
-    pub(super) fn persist_time(&self, time_ms: u64) {
+    /// The file holds this time.
+    pub fn persist_time(&self, time_ms: u64) {
         self.durable.raise(Ticket::of_time(time_ms));
     }
 
-    pub(super) fn restart_log(&self, end: LogMark) {
+    pub fn restart_log(&self, end: LogMark) {
         self.written.lock().unpoisoned().0 = end;
         self.durable.raise(Ticket::of_revision(end.revision));
     }
 
-    pub(super) fn close(&self) {
+    pub fn close(&self) {
         self.closed.store(true, SeqCst);
     }
 }

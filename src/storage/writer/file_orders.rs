@@ -1,8 +1,11 @@
 //! The sending end of the orders that come after the log's. Until a thread has taken the writer away, whoever
 //! sends an order also steps the writer. That is how recovery, the offline tools and the simulator run it.
+//! The thread of a cluster's member leaves the writer here, and is woken to step it.
 
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::Waker;
 
 use crossbeam_channel::{Receiver, Sender, bounded, select_biased};
 
@@ -24,6 +27,7 @@ pub struct FileOrders {
     spent: Receiver<Slice>,
     gone: Receiver<()>,
     writer: Mutex<Option<Writer>>,
+    driver: OnceLock<Waker>,
     bytes_written: AtomicU64,
 }
 
@@ -33,7 +37,7 @@ impl FileOrders {
         let ((orders, inbox), (returns, spent)) = (bounded(MAX_FILE_ORDERS), bounded(MAX_FILE_ORDERS));
         let (_alive, gone) = bounded(0);
         let writer = Mutex::new(Some(writer(Inbox { orders: inbox, spent: returns, _alive })));
-        Self { device, orders, spent, gone, writer, bytes_written: 0.into() }
+        Self { device, orders, spent, gone, writer, driver: OnceLock::new(), bytes_written: 0.into() }
     }
 
     /// For a thread that will run it from now on.
@@ -41,10 +45,21 @@ impl FileOrders {
         self.writer.lock().unpoisoned().take()
     }
 
-    /// Steps the writer until it is idle, unless a thread has it.
+    /// For a thread that will step it through `with_writer` from now on, and sends no order itself.
+    pub fn set_driver(&self, waker: Waker) {
+        assert!(self.driver.set(waker).is_ok(), "the writer has one driver");
+    }
+
+    /// `work` is given the writer unless that has been taken.
+    pub fn with_writer<T>(&self, work: impl FnOnce(Option<&mut Writer>) -> T) -> T {
+        work(self.writer.lock().unpoisoned().as_mut())
+    }
+
+    /// Steps the writer until it is idle, unless a thread does that.
     pub fn drive(&self) {
-        if let Some(writer) = &mut *self.writer.lock().unpoisoned() {
-            while writer.step() {}
+        match self.driver.get() {
+            Some(driver) => driver.wake_by_ref(),
+            None => self.with_writer(|writer| writer.into_iter().for_each(|writer| while writer.step() {})),
         }
     }
 

@@ -1,13 +1,15 @@
 //! The writer's step, and the loop that a thread runs it in. Each step writes the group that is wanted, if any,
 //! and then carries out one other order. It takes all the commits that have gathered while the last group was
 //! written, and never waits for more: that is group commit.
+//!
+//! On a member of a cluster it closes no group by itself, and writes those that it is given.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Select};
 
-use super::durability::Durability;
+use super::durability::{Durability, Ticket};
 use super::orders::{FileOrder, Inbox, LogOrder};
 use crate::disk::WriteHandle;
 use crate::format::{LogMark, Superblock};
@@ -52,7 +54,7 @@ pub struct Writer {
     log_orders: Receiver<LogOrder>,
     inbox: Inbox,
     appender: Appender,
-    /// Its ring and epoch are the log's.
+    /// Its ring and epoch are the log's. On a member it is the last one written, and has the present ballot.
     superblock: Superblock,
     spare: ChangeList,
     /// The uptime by which buffered commits are to be on their way.
@@ -68,10 +70,10 @@ impl Writer {
         base: Arc<Base>,
         (durability, log_orders): (Arc<Durability>, Receiver<LogOrder>),
         source: Arc<dyn GroupSource>,
-        superblock: Superblock,
+        (superblock, log_end): (Superblock, LogMark),
     ) -> impl FnOnce(Inbox) -> Self {
         move |inbox| Self {
-            appender: Appender::new(durability.log_end()),
+            appender: Appender::new(log_end),
             handle,
             base,
             durability,
@@ -114,9 +116,7 @@ impl Writer {
                 self.flush_due.get_or_insert(self.base.time.uptime().saturating_add(gathering));
             }
         }
-        let is_wanted = !self.durability.mark().covers(self.durability.wanted())
-            || self.flush_due.is_some_and(|due| due <= self.base.time.uptime());
-        let has_written = is_wanted && self.flush();
+        let has_written = self.superblock.member.is_none() && self.is_group_wanted() && self.flush();
         let Ok(order) = self.inbox.orders.try_recv() else { return has_written };
         let was_writing = self.base.pager.device().failure().is_none();
         self.carry_out(order);
@@ -124,6 +124,38 @@ impl Writer {
             self.base.events.announce(Event::Stopped);
         }
         true
+    }
+
+    pub fn is_group_wanted(&self) -> bool {
+        !self.durability.mark().covers(Ticket { round: 0, ..self.durability.wanted() })
+            || self.flush_due.is_some_and(|due| due <= self.base.time.uptime())
+    }
+
+    /// The uptime by which buffered commits are to be on their way. It is cleared when their group is closed.
+    pub fn flush_due(&mut self) -> &mut Option<Duration> {
+        &mut self.flush_due
+    }
+
+    pub fn superblock(&self) -> &Superblock {
+        &self.superblock
+    }
+
+    /// Writes a member's `groups`, with one sync, and raises no mark.
+    pub fn append_entries(&mut self, groups: &mut [Group]) -> Result<()> {
+        let synced = self.appender.end().position;
+        for group in &mut *groups {
+            group.header.epoch = self.superblock.epoch;
+            group.stamp.iter_mut().for_each(|stamp| stamp.synced = synced);
+            self.durability.begin_group(group.end().position);
+        }
+        self.appender.append_all(&self.handle, &Ring::new(self.base.pager.device(), &self.superblock), groups)
+    }
+
+    /// Writes a member's superblock again, with a change that needs no page.
+    pub fn revise(&mut self, change: impl FnOnce(&mut Superblock)) -> Result<()> {
+        change(&mut self.superblock);
+        self.superblock.member.iter_mut().for_each(|member| member.ballot.serial += 1);
+        Output::switch(&self.handle, &self.superblock)
     }
 
     pub(super) fn has_orders(&self) -> bool {
@@ -165,7 +197,7 @@ impl Writer {
             FileOrder::RestartLog(superblock, answer) => {
                 self.appender.restart(superblock.tail);
                 self.durability.restart_log(superblock.tail);
-                self.superblock = *superblock;
+                self.superblock = superblock.with_ballot_of(&self.superblock);
                 self.base.events.announce(Event::LogRestarted);
                 drop(answer.send(Ok(())));
             }
@@ -178,8 +210,14 @@ impl Writer {
         }
     }
 
-    fn switch(&self, superblock: &Superblock) -> Result<()> {
-        Output::switch(&self.handle, superblock)?;
+    fn switch(&mut self, superblock: &Superblock) -> Result<()> {
+        let superblock = superblock.with_ballot_of(&self.superblock);
+        Output::switch(&self.handle, &superblock)?;
+        if superblock.member.is_some() {
+            // Only a quorum makes a time last.
+            self.superblock = superblock;
+            return Ok(());
+        }
         self.durability.persist_time(superblock.time_ms);
         // A reply may be waiting for that time.
         self.base.events.announce(Event::Room);
@@ -210,7 +248,7 @@ impl Writer {
         let Base { pager, time, events, options } = &*self.base;
         let header = GroupHeader { epoch: self.superblock.epoch, start: self.appender.end(), pages };
         let (time_ms, clock_offset) = (time.now_ms(), time.offset());
-        let mut group = Group { header, changes, revision, time_ms, clock_offset, checksum: 0 };
+        let mut group = Group { header, changes, revision, time_ms, clock_offset, stamp: None, checksum: 0 };
 
         let (charged, started) = (group.changes.bytes().len(), time.uptime());
         pager.memory().charge(charged);

@@ -67,7 +67,7 @@ impl Rig {
         let log = (durability.clone(), log_orders);
         let orders = FileOrders::new(
             device,
-            Writer::new(handle, base.clone(), log, commits.clone(), superblock.clone()),
+            Writer::new(handle, base.clone(), log, commits.clone(), (superblock.clone(), superblock.tail)),
         );
         let writer = orders.take_writer().unwrap();
         (Self { base, superblock, commits, durability, orders }, writer)

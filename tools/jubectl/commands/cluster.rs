@@ -1,6 +1,7 @@
-//! `cluster init`, `status`, `transfer` and `remove`.
+//! `cluster init`, `status`, `transfer`, `remove` and `detach`.
 
 use std::io::Write;
+use std::path::PathBuf;
 
 use jube::{Client, ClusterStatus, MemberRole};
 use serde_json::json;
@@ -42,6 +43,11 @@ enum Action {
         #[arg(value_name = "ADDR")]
         member: String,
     },
+    /// Make a stopped member's file a plain store again, as when most members are lost for good
+    Detach {
+        /// The member's file
+        file: Option<PathBuf>,
+    },
 }
 
 impl Cluster {
@@ -58,6 +64,13 @@ impl Cluster {
                 let client = connect(target)?;
                 Progress::during("Removing the member", |_| client.cluster_remove(&member))?;
                 out.done(&json!({ "removed": member }), format_args!("Removed {}.", word(&member)))
+            }
+            Action::Detach { file } => {
+                let path = target.required_file(file.as_deref())?;
+                let revision = Progress::during("Detaching", |_| jube::admin::detach(path))?;
+                let remark =
+                    format_args!("{} is a plain store again, at revision {revision}.", path.display());
+                out.done(&json!({ "revision": revision }), remark)
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Whom a client trusts, and the name that the server's certificate must bear.
+//! Whom a client, or a member that dials another, trusts, and the name that the server's certificate must bear.
 
 use std::path::Path;
 use std::sync::Arc;

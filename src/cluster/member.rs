@@ -1,0 +1,579 @@
+//! One member of a cluster, in steps. It keeps true that a vote or an acknowledgement leaves only once it is synced,
+//! and that the `raft` crate sees no message from a peer that knows more of this member than its file does.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use raft::eraftpb::{ConfChange, ConfChangeType, Message, MessageType};
+use raft::{Config, StateRole};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::envelope::{Claim, Envelope, Report, Sealer};
+use super::follower::{Follower, Progress};
+use super::leader::{Context, Leader};
+use super::log::{Log, Node};
+use super::peers::Peers;
+use super::state::SnapshotCommand;
+use super::time::{Timekeeper, follow_wall_clocks};
+use super::{Leadership, Request, State};
+use crate::clock::{Clock, ClockOffset};
+use crate::disk::Disk;
+use crate::format::{Applied, Ballot, MemberId, Membership};
+use crate::model::{ClusterMember, ClusterStatus, Error, MemberRole, Options, Result};
+use crate::storage::{EntryId, Replica, Storage};
+use crate::txn::Engine;
+
+const TICK: Duration = Duration::from_millis(100);
+/// An election begins after this many ticks without a leader, or up to twice as many.
+const ELECTION_TICKS: usize = 10;
+/// One that cannot campaign takes its leader for gone after so many.
+const TICKS_TO_FORGET_LEADER: usize = 15;
+const TICKS_BETWEEN_REPORTS: u64 = 3;
+const MAX_MESSAGE_BYTES: u64 = 512 << 10;
+const MAX_MESSAGES_IN_FLIGHT: usize = 16;
+
+/// Why a member cannot go on with its engine.
+#[derive(Debug)]
+pub enum Ending {
+    /// Nothing is wrong, but its memory holds changes that may never commit.
+    Reopen,
+    Removed,
+    Failed(Error),
+}
+
+impl From<Error> for Ending {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+/// What outlasts an engine.
+#[derive(Default)]
+pub struct Recollection {
+    peers: Peers,
+    timekeeper: Timekeeper,
+    /// The cluster's time and offset, at an elapsed time.
+    time: Option<(u64, ClockOffset, Duration)>,
+}
+
+/// Sends an envelope, or drops it.
+pub type Send<'a> = &'a mut dyn FnMut(MemberId, &[u8]);
+
+pub struct Member {
+    node: Node,
+    engine: Arc<Engine>,
+    clock: Arc<dyn Clock>,
+    /// As of the last confirmed entry.
+    state: State,
+    encoded_state: Vec<u8>,
+    /// The command of the latest entry, until this member has carried it out.
+    unfinished: Option<SnapshotCommand>,
+    leader: Option<Leader>,
+    follower: Follower,
+    /// The count of events and the term when the follower was last declined. Trying again is of no use until they move.
+    declined_at: Option<(u64, u64)>,
+    peers: Peers,
+    has_news_of_room: bool,
+    timekeeper: Timekeeper,
+    /// In doubt: the end of a leader's log. Once it has that much, it has all that it may have acknowledged.
+    catch_up_to: Option<u64>,
+    copy_from: Option<MemberId>,
+    sealer: Sealer,
+    seed: u64,
+    ticks: u64,
+    next_tick: Duration,
+}
+
+impl Member {
+    /// `seed` spreads the elections of different members.
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        clock: Arc<dyn Clock>,
+        options: Options,
+        Recollection { peers, timekeeper, time }: Recollection,
+        seed: u64,
+    ) -> Result<Self> {
+        let (storage, replica) = Storage::open_member(disk, clock.clone(), options)?;
+        let Membership { id, ballot, .. } = *replica.membership();
+        if ballot.retired {
+            return Err(Error::corrupt(format!(
+                "this file has left its cluster, or fallen out of it; {JOIN_AFRESH}"
+            )));
+        }
+        if let Some((now_ms, offset, then)) = time {
+            storage.time().steer(now_ms + (clock.elapsed() - then).as_millis() as u64, offset);
+        }
+        let (encoded_state, applied) =
+            (replica.confirmed().applied.state.clone(), replica.confirmed().applied.index);
+        let (state, unfinished) =
+            (State::decode(&encoded_state)?, State::decode(replica.latest_state())?.command);
+        let config = Config {
+            id: id.0,
+            election_tick: ELECTION_TICKS,
+            heartbeat_tick: 1,
+            applied,
+            max_size_per_msg: MAX_MESSAGE_BYTES,
+            max_inflight_msgs: MAX_MESSAGES_IN_FLIGHT,
+            check_quorum: true,
+            pre_vote: true,
+            // The next entry or heartbeat tells it soon enough, as nobody reads from a follower.
+            skip_bcast_commit: true,
+            ..Config::default()
+        };
+        let node =
+            Node::new(&config, Log::new(replica, &state), &slog::Logger::root(slog::Discard, slog::o!()))
+                .map_err(|cause| Error::corrupt(format!("the member's state is impossible: {cause}")))?;
+        Ok(Self {
+            node,
+            engine: Arc::new(Engine::new(storage)),
+            next_tick: clock.elapsed(),
+            clock,
+            state,
+            encoded_state,
+            unfinished,
+            leader: None,
+            follower: Follower::default(),
+            declined_at: None,
+            peers,
+            has_news_of_room: false,
+            timekeeper,
+            catch_up_to: None,
+            copy_from: None,
+            sealer: Sealer::default(),
+            seed,
+            ticks: 0,
+        })
+    }
+
+    /// Ends the engine's work. The file may then be opened again, or replaced.
+    pub fn abandon(self) -> Recollection {
+        self.replica().abandon();
+        let time = self.engine.storage.time();
+        // In this order, so that the time is never carried on too far.
+        let time = Some((time.now_ms(), time.offset(), self.clock.elapsed()));
+        Recollection { peers: self.peers, timekeeper: self.timekeeper, time }
+    }
+
+    pub fn engine(&self) -> &Arc<Engine> {
+        &self.engine
+    }
+
+    pub fn replica(&self) -> &Replica {
+        &self.node.store().replica
+    }
+
+    pub fn state(&self) -> &State {
+        &self.state
+    }
+
+    pub fn id(&self) -> MemberId {
+        MemberId(self.node.raft.id)
+    }
+
+    pub fn is_only_voter(&self) -> bool {
+        self.state.voters().map(|voter| voter.id).eq([self.id()])
+    }
+
+    pub fn leadership(&self) -> Leadership {
+        let term = self.node.raft.term;
+        match (&self.leader, self.known_leader().and_then(|id| self.state.member(id))) {
+            (Some(leader), _) if leader.is_serving() => Leadership::Own { term },
+            (None, Some(other)) => Leadership::Other { term, addr: other.addr.as_str().into() },
+            _ => Leadership::Unknown,
+        }
+    }
+
+    /// A request to one that does not lead is dropped.
+    pub fn ask(&mut self, request: Request) {
+        if let Some(leader) = &mut self.leader {
+            leader.ask(request);
+        }
+    }
+
+    /// The leader, if its ring has passed this member.
+    pub fn copy_from(&self) -> Option<MemberId> {
+        self.copy_from
+    }
+
+    /// Whether a copy as of `applied` should take the place of the file. `None` if it cannot tell yet.
+    pub fn wants_copy(&self, applied: &Applied) -> Option<bool> {
+        let log = &self.node.raft.raft_log;
+        // If it has that entry it may have acknowledged later ones, which the copy lacks.
+        if applied.index <= log.committed || log.match_term(applied.index, applied.term) {
+            return Some(false);
+        }
+        (applied.term <= self.timekeeper.term().min(self.replica().membership().ballot.term)).then_some(true)
+    }
+
+    /// Makes sure that the file never takes part under its id again.
+    pub fn retire(&mut self) -> Result<()> {
+        self.save_ballot(|ballot| ballot.retired = true)
+    }
+
+    /// For the only voter, once its store has stopped writing. Nobody can take its lead, so it may go on reading.
+    pub fn stand_still(&mut self, is_news: bool) {
+        if is_news {
+            self.replica().end_round(u64::MAX);
+        }
+        while self.node.mut_store().replica.step_writer() {}
+    }
+
+    pub fn receive(
+        &mut self,
+        from: MemberId,
+        Envelope { report, remembered, message }: Envelope,
+    ) -> Result<(), Ending> {
+        if self.state.has_removed(from) || from == self.id() {
+            return Ok(());
+        }
+        let ballot = self.replica().membership().ballot;
+        if self.claim().falls_short_of(remembered, ballot.in_doubt) && !planted!(LostEntryOverlooked) {
+            self.retire()?;
+            let problem =
+                "the file has lost votes or entries that the cluster counts on, as an older copy of it would";
+            return Err(Error::corrupt(format!("{problem}; {JOIN_AFRESH}")).into());
+        }
+        if self.leader.is_some() {
+            Leader::heed(&mut self.node, from, &report);
+            self.has_news_of_room = true;
+        }
+        let message = message.map(|message| Message { from: from.0, to: self.node.raft.id, ..message });
+        if let Some(message) = message.as_ref().filter(|message| message.term >= self.node.raft.term) {
+            match message.msg_type {
+                MessageType::MsgAppend | MessageType::MsgHeartbeat if self.leader.is_none() => {
+                    self.hear_leader(message, &report)
+                }
+                MessageType::MsgRequestVoteResponse if !message.reject => {
+                    self.timekeeper.hear_voter(self.engine.storage.time(), &report)
+                }
+                _ => {}
+            }
+        }
+        self.peers.note(from, report, self.clock.elapsed());
+        message.into_iter().for_each(|message| self.pass_on(message));
+        self.check_role()
+    }
+
+    /// Does all that there is to do. Returns how long there is nothing more, unless a message or an event comes.
+    pub fn step(&mut self, send: Send<'_>) -> Result<Duration, Ending> {
+        let outcome = self.work(send);
+        // A vote for its successor is on its way, and the term that it has learnt is on disk.
+        if let Err(Ending::Reopen) = outcome
+            && self.replica().last().index == self.node.raft.raft_log.last_index()
+        {
+            self.settle(send)?;
+        }
+        outcome
+    }
+
+    fn work(&mut self, send: Send<'_>) -> Result<Duration, Ending> {
+        let (storage, now) = (self.engine.storage.clone(), self.clock.elapsed());
+        let events = storage.events().signal().count();
+        let is_tick = now >= self.next_tick;
+        if is_tick {
+            self.tick(now)?;
+        }
+        self.check_role()?;
+        if self.leader.is_some() && self.node.raft.state != StateRole::Leader {
+            rare!(LeaderDeposed);
+            return Err(Ending::Reopen);
+        }
+        self.unfinished.take_if(|command| command.is_done(&storage.version()));
+        if self.leader.is_none() && !self.follower.is_idle() {
+            self.follow(events, send)?;
+        }
+        self.settle(send)?;
+        if let Some(leader) = &mut self.leader {
+            let (node, unfinished) = (&mut self.node, &mut self.unfinished);
+            let mut cx =
+                Context { node, storage: &storage, state: &self.state, peers: &self.peers, unfinished, now };
+            if std::mem::take(&mut self.has_news_of_room) || is_tick {
+                leader.limit_commits(&cx);
+            }
+            leader.step(&mut cx)?;
+            self.settle(send)?;
+        }
+        if is_tick && self.ticks % TICKS_BETWEEN_REPORTS == 1 {
+            self.report_to_all(send);
+        }
+        let has_worked = self.node.mut_store().replica.step_writer();
+        storage.device().check_writable()?;
+        if has_worked || storage.events().signal().count() != events {
+            return Ok(Duration::ZERO);
+        }
+        // While an entry is in flight, its answer is what the next waits for.
+        let until_flush = self.replica().until_flush().filter(|due| !due.is_zero());
+        Ok(self.next_tick.saturating_sub(self.clock.elapsed()).min(until_flush.unwrap_or(TICK)))
+    }
+
+    fn tick(&mut self, now: Duration) -> Result<(), Ending> {
+        (self.ticks, self.next_tick) = (self.ticks + 1, now + TICK);
+        let engine = self.engine.clone();
+        if let Some(damage) = engine.storage.device().damage().filter(|_| !self.is_only_voter()) {
+            self.retire()?;
+            return Err(Error::corrupt(format!("{damage}; {JOIN_AFRESH}")).into());
+        }
+        if self.declined_at.take().is_some() && self.replica().is_jammed() {
+            return Err(Ending::Reopen);
+        }
+        let time = engine.storage.time();
+        self.timekeeper.tick(time);
+        if self.leader.is_some() {
+            let heard = self
+                .peers
+                .reachable_voters(&self.state, now)
+                .filter(|(_, it)| it.claim.term == self.node.raft.term);
+            let gaps = heard.map(|(_, report)| report.wall_gap_ms).chain([time.wall_gap_ms()]);
+            follow_wall_clocks(time, gaps.collect(), self.state.voters().count() / 2 + 1);
+        }
+        self.save_ballot(|_| ())?;
+
+        let drawn = xxh3_64_with_seed(&self.ticks.to_le_bytes(), self.seed) as usize % ELECTION_TICKS;
+        let (may_campaign, is_alone) = (self.may_back(self.replica().last()), self.is_only_voter());
+        let raft = &mut self.node.raft;
+        raft.set_randomized_election_timeout(
+            ELECTION_TICKS + if may_campaign { drawn } else { ELECTION_TICKS - 1 },
+        );
+        if raft.state == StateRole::Follower && !may_campaign {
+            raft.election_elapsed = raft.election_elapsed.min(TICKS_TO_FORGET_LEADER);
+        } else if raft.state == StateRole::Follower && is_alone {
+            raft.election_elapsed = 2 * ELECTION_TICKS;
+        } else if raft.state != StateRole::Leader && !may_campaign {
+            let term = raft.term;
+            raft.become_follower(term, raft::INVALID_ID);
+        }
+        self.node.tick();
+        Ok(())
+    }
+
+    /// One that may have lost an acknowledged entry helps to elect only the most complete log of all.
+    fn may_back(&self, last: EntryId) -> bool {
+        if !self.replica().membership().ballot.in_doubt || planted!(LostEntryOverlooked) {
+            return true;
+        }
+        let may = self.peers.none_is_beyond(last, &self.state, self.id(), self.clock.elapsed());
+        rare!(VoteInDoubt if may && !self.is_only_voter());
+        may
+    }
+
+    fn hear_leader(&mut self, message: &Message, report: &Report) {
+        self.catch_up_to.take_if(|_| self.timekeeper.term() != message.term);
+        self.timekeeper.hear_leader(self.engine.storage.time(), message.term, report);
+        // Until the leader's first entry is written, its log does not show how far it will commit.
+        if report.last.term == message.term {
+            self.catch_up_to.get_or_insert(report.last.index);
+        }
+        if report.awaits_room && !self.replica().room().is_exact {
+            self.replica().make_room();
+        }
+        let (log, start) = (&mut self.node.raft.raft_log, report.start);
+        if start.term != 0 && log.match_term(start.index, start.term) {
+            log.commit_to(start.index);
+        }
+        self.copy_from = (log.committed < start.index).then_some(MemberId(message.from));
+    }
+
+    /// Gives the crate a message, unless that would make it panic or break a promise.
+    fn pass_on(&mut self, mut message: Message) {
+        let log = &self.node.raft.raft_log;
+        match message.msg_type {
+            // A leader's memory is no place for another's entries. The next heartbeat deposes it.
+            MessageType::MsgAppend if self.leader.is_some() => message.entries.clear(),
+            MessageType::MsgAppend => return self.follower.hold(message),
+            MessageType::MsgAppendResponse if !message.reject && message.index > log.last_index() => return,
+            // The leader goes by what was acknowledged, which a torn tail may have taken.
+            MessageType::MsgHeartbeat
+                if message.commit_term == 0 || !log.match_term(message.commit, message.commit_term) =>
+            {
+                message.commit = 0
+            }
+            MessageType::MsgRequestPreVote | MessageType::MsgRequestVote
+                if !self.may_back(EntryId { term: message.log_term, index: message.index }) =>
+            {
+                return;
+            }
+            MessageType::MsgTimeoutNow if self.replica().membership().ballot.in_doubt => return,
+            _ => {}
+        }
+        // It refuses only the answer of one that is no member.
+        drop(self.node.step(message));
+    }
+
+    /// Takes the lead if it has just been elected.
+    fn check_role(&mut self) -> Result<(), Ending> {
+        if self.node.raft.state != StateRole::Leader || self.leader.is_some() {
+            return Ok(());
+        }
+        let (storage, term) = (&self.engine.storage, self.node.raft.term);
+        self.timekeeper.take_over(storage.time(), term, self.node.store().replica.time_ms());
+        self.leader = Some(Leader::begin(&mut self.node, storage).ok_or(Ending::Reopen)?);
+        (self.follower, self.copy_from, self.declined_at) = (Follower::default(), None, None);
+        self.catch_up_to = Some(self.replica().last().index);
+        tracing::info!("this member leads the cluster in term {term}");
+        Ok(())
+    }
+
+    fn follow(&mut self, events: u64, send: Send<'_>) -> Result<(), Ending> {
+        if self.declined_at == Some((events, self.node.raft.term)) {
+            return Ok(());
+        }
+        self.declined_at = None;
+        match self.follower.take_entries(&mut self.node, &mut self.unfinished)? {
+            Progress::Done => {}
+            Progress::Declined => self.declined_at = Some((events, self.node.raft.term)),
+            Progress::Conflict(index) => {
+                rare!(LogCut);
+                self.settle(send)?;
+                self.node.mut_store().replica.cut(index)?;
+                return Err(Ending::Reopen);
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes what the crate has ready, sends its messages, and confirms what is committed.
+    fn settle(&mut self, send: Send<'_>) -> Result<(), Ending> {
+        while self.node.has_ready() {
+            let mut ready = self.node.ready();
+            // A leader's entries travel while it writes them.
+            self.send_all(ready.take_messages(), send);
+            if ready.must_sync() && !(planted!(VoteNotSynced) && ready.entries().is_empty()) {
+                self.save_ballot(|_| ())?;
+            }
+            self.node.mut_store().append(ready.take_entries())?;
+            self.send_all(ready.take_persisted_messages(), send);
+            for read in ready.take_read_states() {
+                self.leader.iter_mut().for_each(|leader| leader.end_round(&self.node, &read.request_ctx));
+            }
+            let mut rest = self.node.advance_append(ready);
+            self.send_all(rest.take_messages(), send);
+            self.confirm()?;
+        }
+        Ok(())
+    }
+
+    fn confirm(&mut self) -> Result<(), Ending> {
+        let committed = self.node.raft.raft_log.committed;
+        self.node.mut_store().confirm(committed);
+        if self.replica().confirmed().applied.state != self.encoded_state {
+            self.encoded_state = self.replica().confirmed().applied.state.clone();
+            self.adopt(State::decode(&self.encoded_state)?)?;
+            self.engine.storage.upkeep_signal().notify();
+        }
+        self.node.advance_apply();
+        if self.replica().membership().ballot.in_doubt && self.catch_up_to.is_some_and(|end| committed >= end)
+        {
+            self.save_ballot(|ballot| ballot.in_doubt = false)?;
+        }
+        if self.state.has_removed(self.id()) { Err(Ending::Removed) } else { Ok(()) }
+    }
+
+    /// Tells the crate of the members. A follower may catch up on several changes at once.
+    fn adopt(&mut self, state: State) -> Result<()> {
+        let changed = state.members.iter().filter(|member| self.state.member(member.id) != Some(member));
+        let added = changed.map(|it| {
+            (it.id, if it.is_voter { ConfChangeType::AddNode } else { ConfChangeType::AddLearnerNode })
+        });
+        let gone = self.state.members.iter().filter(|member| state.member(member.id).is_none());
+        for (id, change_type) in added.chain(gone.map(|member| (member.id, ConfChangeType::RemoveNode))) {
+            let change = ConfChange { change_type, node_id: id.0, ..ConfChange::default() };
+            self.node.apply_conf_change(&change).map_err(|cause| {
+                Error::corrupt(format!("the log changes the members in an impossible way: {cause}"))
+            })?;
+        }
+        self.peers.forget_removed(&state);
+        self.state = state;
+        Ok(())
+    }
+
+    /// Saves the crate's term and vote, the gap to the wall clock, and `change`, if any of them is news.
+    fn save_ballot(&mut self, change: impl FnOnce(&mut Ballot)) -> Result<()> {
+        let (saved, raft) = (self.replica().membership().ballot, &self.node.raft);
+        let wall_gap_ms = self.timekeeper.gap_to_save(self.engine.storage.time(), saved.wall_gap_ms);
+        let mut ballot = Ballot { term: raft.term, vote: MemberId(raft.vote), wall_gap_ms, ..saved };
+        change(&mut ballot);
+        if ballot == saved { Ok(()) } else { self.node.mut_store().replica.save_ballot(ballot) }
+    }
+
+    fn send_all(&mut self, messages: Vec<Message>, send: Send<'_>) {
+        let Some(report) = (!messages.is_empty()).then(|| self.report()) else { return };
+        for mut message in messages {
+            if message.msg_type == MessageType::MsgHeartbeat {
+                message.commit_term = self.node.raft.raft_log.term(message.commit).unwrap_or(0);
+            }
+            let to = MemberId(message.to);
+            self.sealer.seal(&report, self.peers.remembered(to), Some(&message), |bytes| send(to, bytes));
+        }
+    }
+
+    fn report_to_all(&mut self, send: Send<'_>) {
+        let (report, own) = (self.report(), self.id());
+        for to in self.state.members.iter().map(|member| member.id).filter(|&id| id != own) {
+            self.sealer.seal(&report, self.peers.remembered(to), None, |bytes| send(to, bytes));
+        }
+    }
+
+    /// Only what is on its disk.
+    fn claim(&self) -> Claim {
+        let (ballot, last) = (self.replica().membership().ballot, self.replica().entries().last());
+        let index = if last.term == ballot.term { last.index } else { 0 };
+        Claim { term: ballot.term, has_voted: ballot.vote != MemberId(0), index }
+    }
+
+    fn report(&self) -> Report {
+        let (replica, time) = (self.replica(), self.engine.storage.time());
+        let in_doubt = replica.membership().ballot.in_doubt;
+        let problem = match (self.follower.refusal(), self.copy_from) {
+            (_, Some(_)) => Some("it is copying the store".into()),
+            (Some(refusal), _) => Some(refusal.to_string()),
+            _ => in_doubt
+                .then(|| "its log ended in a torn write, so it votes only once it has caught up".into()),
+        };
+        Report {
+            claim: self.claim(),
+            in_doubt,
+            start: replica.entries().start(),
+            last: replica.last(),
+            commit: replica.confirmed().applied.index,
+            revision: replica.confirmed().end.revision,
+            time_ms: time.now_ms(),
+            clock_offset: time.offset(),
+            wall_gap_ms: time.wall_gap_ms(),
+            room: replica.room(),
+            awaits_room: self.leader.is_some() && replica.demand().1,
+            problem,
+        }
+    }
+
+    fn known_leader(&self) -> Option<MemberId> {
+        let raft = &self.node.raft;
+        (raft.leader_id != raft::INVALID_ID && raft.election_elapsed < TICKS_TO_FORGET_LEADER)
+            .then_some(MemberId(raft.leader_id))
+    }
+
+    /// The cluster as this member sees it.
+    pub fn status(&self) -> ClusterStatus {
+        let (own, now, leader) = (self.report(), self.clock.elapsed(), self.known_leader());
+        let last_report = |id| if id == self.id() { Some(&own) } else { self.peers.last_report(id) };
+        let commit = self.state.members.iter().filter_map(|it| last_report(it.id)).map(|it| it.commit).max();
+        let members = self.state.members.iter().map(|member| {
+            let report = last_report(member.id).cloned().unwrap_or_default();
+            let role = match member.is_voter {
+                _ if member.id != self.id() && self.peers.report(member.id, now).is_none() => {
+                    MemberRole::Unreachable
+                }
+                _ if Some(member.id) == leader => MemberRole::Leader,
+                true => MemberRole::Follower,
+                false => MemberRole::Learner,
+            };
+            let problem = report.problem.filter(|_| role != MemberRole::Unreachable);
+            let lag = commit.unwrap_or(0) - report.commit;
+            ClusterMember { addr: member.addr.clone(), role, revision: report.revision, lag, problem }
+        });
+        let leader = leader.and_then(|id| self.state.member(id)).map(|member| member.addr.clone());
+        ClusterStatus { leader, term: self.node.raft.term, members: members.collect() }
+    }
+}
+
+const JOIN_AFRESH: &str = "move it away, and start jubed with --join to have this member replaced. \
+                           If no cluster is left, run \"jubectl cluster detach\" on it";

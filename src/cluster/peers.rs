@@ -1,0 +1,86 @@
+//! What a member has heard from the others. It remembers the most that each has claimed to hold, and tells it so in
+//! every message. That is how a member finds out that its file has gone back, before the `raft` crate sees anything.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::envelope::{Claim, Report};
+use super::state::{Listed, State};
+use crate::format::MemberId;
+use crate::storage::EntryId;
+
+/// Every member reports to every other several times in this.
+const LONGEST_SILENCE: Duration = Duration::from_millis(1500);
+
+#[derive(Default)]
+pub struct Peers(BTreeMap<MemberId, Peer>);
+
+#[derive(Default)]
+struct Peer {
+    report: Report,
+    heard_at: Duration,
+    remembered: Claim,
+}
+
+impl Claim {
+    /// Whether a member that claims this now has lost part of `earlier`. A doubt excuses the end of its log.
+    pub fn falls_short_of(self, earlier: Self, in_doubt: bool) -> bool {
+        self.term < earlier.term
+            || self.term == earlier.term
+                && (earlier.has_voted && !self.has_voted || self.index < earlier.index && !in_doubt)
+    }
+
+    fn merge(self, other: Self) -> Self {
+        match self.term.cmp(&other.term) {
+            std::cmp::Ordering::Less => other,
+            std::cmp::Ordering::Equal => Self {
+                has_voted: self.has_voted || other.has_voted,
+                index: self.index.max(other.index),
+                ..self
+            },
+            std::cmp::Ordering::Greater => self,
+        }
+    }
+}
+
+impl Peers {
+    pub fn note(&mut self, id: MemberId, report: Report, now: Duration) {
+        let peer = self.0.entry(id).or_default();
+        *peer = Peer { remembered: peer.remembered.merge(report.claim), report, heard_at: now };
+    }
+
+    pub fn forget_removed(&mut self, state: &State) {
+        self.0.retain(|id, _| !state.has_removed(*id));
+    }
+
+    pub fn remembered(&self, id: MemberId) -> Claim {
+        self.0.get(&id).map(|peer| peer.remembered).unwrap_or_default()
+    }
+
+    pub fn last_report(&self, id: MemberId) -> Option<&Report> {
+        self.0.get(&id).map(|peer| &peer.report)
+    }
+
+    /// The report of one that is reachable.
+    pub fn report(&self, id: MemberId, now: Duration) -> Option<&Report> {
+        self.0
+            .get(&id)
+            .filter(|peer| now.saturating_sub(peer.heard_at) < LONGEST_SILENCE)
+            .map(|peer| &peer.report)
+    }
+
+    pub fn reachable_voters<'a>(
+        &'a self,
+        state: &'a State,
+        now: Duration,
+    ) -> impl Iterator<Item = (&'a Listed, &'a Report)> + Clone {
+        state.voters().filter_map(move |voter| Some((voter, self.report(voter.id, now)?)))
+    }
+
+    /// Whether all voters but `own` are reachable, and none has a more complete log than one that ends with `last`.
+    /// That log then has every committed entry that survives.
+    pub fn none_is_beyond(&self, last: EntryId, state: &State, own: MemberId, now: Duration) -> bool {
+        let mut others = state.voters().filter(|voter| voter.id != own);
+        others.all(|voter| self.report(voter.id, now).is_some_and(|report| report.last <= last))
+    }
+}
