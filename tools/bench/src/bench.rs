@@ -87,27 +87,25 @@ impl Bench {
         self.results_file.as_ref().map_or(Ok(()), |file| results.write(file))
     }
 
+    /// Fails before anything is measured if there would then be too little to write into the docs.
+    pub fn check_docs(&self, names: &[&str]) -> Result<()> {
+        let (results, flags) = (self.results.borrow(), &self.flags);
+        report::check_docs(names, |name| {
+            results.workloads.contains_key(name) || (!flags.report && flags.wants(name))
+        })
+    }
+
     /// Prints the tables of the chosen workloads and draws the chart of all.
     pub fn publish(&self, names: &[&str]) -> Result<()> {
         let results = self.results.borrow();
         let chosen: Vec<_> = names.iter().copied().filter(|name| self.flags.wants(name)).collect();
         ensure!(results.in_order(&chosen).next().is_some(), "no results are saved; run without --report");
         print!("\n{}", report::tables(&results, &chosen));
-        let chart = report::chart(&results, names);
         if let Some(file) = &self.results_file {
-            fs::write(file.with_extension("svg"), &chart)?;
+            fs::write(file.with_extension("svg"), report::chart(&results, names))?;
         }
         if self.flags.write_docs {
-            let docs = Path::new(PACKAGE).join("../../docs");
-            let summary = report::summary(&results, names) + &report::conditions(&results, names);
-            for (page, part) in
-                [("performance.md", summary), ("benchmark.md", report::tables(&results, names))]
-            {
-                let page = docs.join(page);
-                let text = fs::read_to_string(&page).with_context(|| format!("cannot read {page:?}"))?;
-                fs::write(&page, report::fill_page(&text, &part)?)?;
-            }
-            fs::write(docs.join("performance.svg"), chart)?;
+            report::write_docs(&Path::new(PACKAGE).join("../../docs"), &results, names)?;
         }
         Ok(())
     }

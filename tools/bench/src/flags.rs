@@ -57,7 +57,7 @@ pub struct Flags {
     #[arg(long, conflicts_with = "side")]
     pub report: bool,
 
-    /// Put all saved results into docs/performance.md, its chart, and docs/benchmark.md
+    /// Put the saved results into the docs: the cluster's if all of them are saved, and likewise the rest
     #[arg(long, conflicts_with = "side")]
     pub write_docs: bool,
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 pub fn describe() -> Result<String> {
     let processors = fs::read_to_string("/proc/cpuinfo")?;
@@ -21,6 +21,12 @@ pub fn proc_field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
         .filter_map(|line| line.split_once(':'))
         .find(|(key, _)| key.trim() == name)
         .map(|(_, value)| value.trim())
+}
+
+pub fn anonymous_bytes(process: u32) -> Result<u64> {
+    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
+    let kibibytes = proc_field(&status, "RssAnon").and_then(|text| text.strip_suffix(" kB"));
+    Ok(kibibytes.context("the kernel does not report jubed's anonymous memory")?.parse::<u64>()? << 10)
 }
 
 /// Time of all cores, as the kernel counts it: since it started, or between two readings.

@@ -49,6 +49,9 @@ fn run(flags: Flags) -> Result<()> {
     interrupt::catch()?;
     turns::allow_repeats(Duration::from_secs(flags.repeats.into()));
     let bench = Bench::new(flags)?;
+    if bench.flags.write_docs {
+        bench.check_docs(&names)?;
+    }
     if !bench.flags.report {
         suites::run(&bench)?;
     }

@@ -2,6 +2,7 @@
 //! ends, and the clock runs until then.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -47,9 +48,11 @@ impl Connection {
 }
 
 #[derive(Clone, Copy)]
-pub enum Until {
+pub enum Until<'a> {
     Elapsed(Duration),
     Sent(u64),
+    /// Until another thread sets this.
+    Raised(&'a AtomicBool),
 }
 
 pub struct Generator<'a> {
@@ -81,7 +84,8 @@ impl<'a> Generator<'a> {
                 let now = Instant::now();
                 let count = match until {
                     Until::Elapsed(length) if now - start < length => depth,
-                    Until::Elapsed(_) => 0,
+                    Until::Raised(flag) if !flag.load(Relaxed) => depth,
+                    Until::Elapsed(_) | Until::Raised(_) => 0,
                     Until::Sent(total) => depth.min(total - this.sent),
                 };
                 (0..count).for_each(|_| this.request(index, now));

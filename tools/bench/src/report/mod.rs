@@ -1,19 +1,20 @@
 //! What was measured: saved sample by sample, and shown as tables and a chart.
 
 mod chart;
+mod docs;
 mod results;
 mod summary;
 mod tables;
 mod units;
 
 pub use chart::chart;
+pub use docs::{check_docs, write_docs};
 pub use results::{Latency, MOST_STOLEN, Measured, Results, Row, Side, Target, Verdict};
-pub use summary::summary;
-pub use tables::{conditions, fill_page, progress, tables};
+pub use tables::{progress, tables};
 pub use units::{Unit, grouped};
 
 /// Each suite's name and heading.
-const SUITES: [(&str, &str); 8] = [
+const SUITES: [(&str, &str); 9] = [
     ("tcp", "Over TCP"),
     ("embedded", "Embedded"),
     ("python", "From Python, beside redis-py"),
@@ -22,6 +23,7 @@ const SUITES: [(&str, &str); 8] = [
     ("cache", "More than fits in the cache"),
     ("scale", "At ten times the size"),
     ("costs", "Group commit, retry tokens, TLS, watches and views"),
+    ("cluster", "A cluster of three, beside etcd's"),
 ];
 
 fn heading_of(workload: &str) -> &'static str {

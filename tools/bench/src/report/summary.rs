@@ -4,7 +4,7 @@ use super::tables::{median, verdict};
 use super::{Results, Unit, Verdict, heading_of};
 
 /// The workloads whose first row the table shows, and what it calls them.
-const HEADLINES: [(&str, &str); 17] = [
+const HEADLINES: [(&str, &str); 24] = [
     ("tcp/set-1", "SET, 1 connection"),
     ("tcp/set-64", "SET, 64 connections"),
     ("tcp/set-pipelined", "SET, pipelined"),
@@ -22,11 +22,18 @@ const HEADLINES: [(&str, &str); 17] = [
     ("python/mget", "Python, `mget` of 100"),
     ("python/workers", "Python, jobs of 16 workers"),
     ("sql/commit-tcp", "SQL commits over TCP"),
+    ("cluster/set-1", "SET, 1 connection"),
+    ("cluster/set-64", "SET, 64 connections"),
+    ("cluster/transfer", "Checked transfer, 64 connections"),
+    ("cluster/get-64", "Linearizable GET, 64 connections"),
+    ("cluster/failover", "From killing the leader to the next commit"),
+    ("cluster/join", "SET, while a new member copies ten times the keys"),
+    ("cluster/join-memory", "That member's peak memory"),
 ];
 
-pub fn summary(results: &Results, names: &[&str]) -> String {
+pub fn headlines(results: &Results, names: &[&str]) -> String {
     let mut text = "| Workload | Jube | Beside | Ratio | Target |\n|---|--:|---|--:|---|\n".to_owned();
-    for (name, title) in HEADLINES {
+    for (name, title) in HEADLINES.into_iter().filter(|(name, _)| names.contains(name)) {
         let Some(measured) = results.workloads.get(name) else { continue };
         let Some(row) = measured.rows.first() else { continue };
         let Some(other) = row.sides.iter().find(|side| side.target.is_some()) else { continue };
@@ -35,10 +42,11 @@ pub fn summary(results: &Results, names: &[&str]) -> String {
         let verdict = verdict(measured, row, other);
         text += &format!("| {title} | {ours} | {}: {theirs} | {ratio} | {verdict} |\n", other.name);
     }
-    text + "\n![Jube's speed as a multiple of each peer's](performance.svg)\n\n" + &shortfalls(results, names)
+    text
 }
 
-fn shortfalls(results: &Results, names: &[&str]) -> String {
+/// `targets` says which those of `names` are.
+pub fn shortfalls(results: &Results, names: &[&str], targets: &str) -> String {
     let (mut met, mut noisy, mut missed) = (0, 0, Vec::new());
     for (name, measured) in names.iter().filter_map(|name| Some((name, results.workloads.get(*name)?))) {
         for (row, side) in measured.rows.iter().flat_map(|row| row.sides.iter().map(move |side| (row, side)))
@@ -59,7 +67,7 @@ fn shortfalls(results: &Results, names: &[&str]) -> String {
         }
     }
     let mut text = format!(
-        "Of the targets in [the full tables](benchmark.md#results), {met} were met, {noisy} were reached on a \
+        "Of {targets} in [the full tables](benchmark.md#results), {met} were met, {noisy} were reached on a \
          host too busy to trust, and {} were missed.\n\n",
         missed.len()
     );

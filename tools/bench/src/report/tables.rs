@@ -3,13 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-
 use super::results::Spread;
 use super::{Measured, Results, Row, SUITES, Side, Unit, Verdict, in_suite};
 
-const BEGIN: &str = "<!-- begin results -->\n";
-const END: &str = "<!-- end results -->";
 const HEAD: &str = "\
 | Workload | Side | Median | Ratio (spread) | Target | p50 | p99 | p99.9 | Checkpoints | Disk's floor | Stolen |
 |---|---|--:|--:|---|--:|--:|--:|--:|--:|--:|
@@ -26,14 +22,19 @@ pub fn tables(results: &Results, names: &[&str]) -> String {
     text + &conditions(results, names)
 }
 
-/// The machine, the flags and the peers' versions.
+/// The machine, the flags and the versions of the peers that took part.
 pub fn conditions(results: &Results, names: &[&str]) -> String {
     let mut text = String::new();
     for conditions in results.in_order(names).map(|measured| &measured.conditions).collect::<BTreeSet<_>>() {
         text += &format!("Measured on {conditions}.\n");
     }
-    let versions: Vec<_> =
-        results.versions.iter().map(|(peer, version)| format!("{peer} {version}")).collect();
+    let sides = || results.in_order(names).flat_map(|measured| &measured.rows).flat_map(|row| &row.sides);
+    // redis-py is no side: it is how Python reaches one.
+    let took_part = |peer: &str| {
+        sides().any(|side| side.name == peer) || (peer == "redis-py" && !in_suite("python", names).is_empty())
+    };
+    let peers = results.versions.iter().filter(|(peer, _)| took_part(peer));
+    let versions: Vec<_> = peers.map(|(peer, version)| format!("{peer} {version}")).collect();
     if !versions.is_empty() {
         text += &format!("Peers: {}.\n", versions.join(", "));
     }
@@ -55,13 +56,6 @@ pub fn progress(elapsed: Duration, name: &str, measured: &Measured) -> String {
         format!("[{:4} s] {name}: {}: {}\n", elapsed.as_secs(), row.title, sides.join("; "))
     };
     measured.rows.iter().map(line).collect()
-}
-
-/// The page with `part` between its two marks.
-pub fn fill_page(page: &str, part: &str) -> Result<String> {
-    let parts = page.split_once(BEGIN).and_then(|(before, rest)| Some((before, rest.split_once(END)?.1)));
-    let (before, after) = parts.with_context(|| format!("the page lacks the lines {BEGIN:?} and {END:?}"))?;
-    Ok(format!("{before}{BEGIN}{part}{END}{after}"))
 }
 
 fn lines(measured: &Measured) -> String {

@@ -48,12 +48,7 @@ impl Jubed {
 
     pub fn restart(&mut self) -> Result<()> {
         let (folder, [address]) = (self.folder.path(), free_addresses()?);
-        let mut command = Command::new(&self.program);
-        command.arg(folder.join(STORE)).args([
-            format!("--listen={address}"),
-            format!("--size={}MiB", self.options.layout.size >> 20),
-            format!("--memory-limit={}MiB", self.options.memory_limit >> 20),
-        ]);
+        let mut command = command(&self.program, folder, &self.options, address);
         let mut options = ClientOptions::default();
         if self.tls.is_some() {
             command.arg("--config").arg(folder.join("config.toml"));
@@ -130,6 +125,17 @@ impl OnDisk for Jubed {
     fn folder(&self) -> &Path {
         self.folder.path()
     }
+}
+
+/// Serves the store in `folder`.
+pub fn command(program: &Path, folder: &Path, options: &Options, address: SocketAddr) -> Command {
+    let mut command = Command::new(program);
+    command.arg(folder.join(STORE)).args([
+        format!("--listen={address}"),
+        format!("--size={}MiB", options.layout.size >> 20),
+        format!("--memory-limit={}MiB", options.memory_limit >> 20),
+    ]);
+    command
 }
 
 /// Makes a certificate for loopback and a config that uses it.

@@ -2,7 +2,9 @@
 
 mod etcd;
 mod fjall;
+mod jube_cluster;
 mod jubed;
+mod member;
 mod process;
 mod valkey;
 
@@ -13,7 +15,9 @@ use anyhow::{Context, Result};
 
 pub use self::etcd::Etcd;
 pub use self::fjall::FjallServer;
+pub use self::jube_cluster::JubeCluster;
 pub use self::jubed::Jubed;
+pub use self::member::{Cluster, Member};
 pub use self::process::version_of;
 pub use self::valkey::Valkey;
 use crate::data::Shape;
@@ -32,11 +36,13 @@ pub struct Load {
     /// Requests that a connection sends at once.
     pub depth: u64,
     pub retry_tokens: bool,
+    /// Whether it goes to a follower of Jube's cluster.
+    pub relayed: bool,
 }
 
 impl Load {
     pub const fn new(mix: Mix, connections: usize) -> Self {
-        Self { mix, connections, depth: 1, retry_tokens: false }
+        Self { mix, connections, depth: 1, retry_tokens: false, relayed: false }
     }
 
     pub const fn pipelined(mix: Mix) -> Self {

@@ -1,5 +1,6 @@
 //! A server's process. It never outlives its owner, even if this program is killed.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::os::unix::process::CommandExt;
@@ -15,6 +16,7 @@ use crate::interrupt;
 
 pub struct Process {
     child: Child,
+    program: OsString,
     log: PathBuf,
 }
 
@@ -42,6 +44,13 @@ pub fn version_of(program: &str, label: &str) -> Result<String> {
 impl Process {
     /// Starts it with a log in `folder`, and waits until it listens on `address`.
     pub fn start(command: &mut Command, folder: &Path, address: SocketAddr) -> Result<Self> {
+        let mut process = Self::spawn(command, folder)?;
+        process.await_listening(address)?;
+        Ok(process)
+    }
+
+    /// Starts it with a log in `folder`. It also ends with the thread that calls this.
+    pub fn spawn(command: &mut Command, folder: &Path) -> Result<Self> {
         let log = folder.join("server.log");
         let output = File::create(&log)?;
         // A group of its own, so that a signal also reaches what it forks.
@@ -52,13 +61,22 @@ impl Process {
             command.pre_exec(|| Ok(set_pdeathsig(Signal::SIGKILL)?))
         };
         let program = command.get_program().to_owned();
-        let mut process =
-            Self { child: command.spawn().with_context(|| format!("cannot run {program:?}"))?, log };
-        interrupt::wait_for("a server to listen", || match process.child.try_wait()? {
-            Some(status) => bail!("{program:?} ended with {status}"),
-            None => Ok(TcpStream::connect(address).is_ok()),
-        })?;
-        Ok(process)
+        let child = command.spawn().with_context(|| format!("cannot run {program:?}"))?;
+        Ok(Self { child, program, log })
+    }
+
+    pub fn await_listening(&mut self, address: SocketAddr) -> Result<()> {
+        interrupt::wait_for("a server to listen", || {
+            self.check().map(|()| TcpStream::connect(address).is_ok())
+        })
+    }
+
+    /// Fails if it has ended.
+    pub fn check(&mut self) -> Result<()> {
+        match self.child.try_wait()? {
+            Some(status) => bail!("{:?} ended with {status}", self.program),
+            None => Ok(()),
+        }
     }
 
     pub fn id(&self) -> u32 {

@@ -1,6 +1,7 @@
 //! What is measured, and the targets. A workload's name begins with its suite's.
 
 mod cache;
+mod cluster;
 mod costs;
 mod embedded;
 mod python;
@@ -24,13 +25,24 @@ pub fn names() -> Vec<&'static str> {
         .chain(cache::NAMES)
         .chain(scale::NAMES)
         .chain(costs::names())
+        .chain(cluster::names())
         .collect()
 }
 
 pub fn run(bench: &Bench) -> Result<()> {
-    [tcp::run, cache::run, embedded::run, python::run, queues::run, sql::run, scale::run, costs::run]
-        .iter()
-        .try_for_each(|suite| suite(bench))
+    [
+        tcp::run,
+        cache::run,
+        embedded::run,
+        python::run,
+        queues::run,
+        sql::run,
+        scale::run,
+        costs::run,
+        cluster::run,
+    ]
+    .iter()
+    .try_for_each(|suite| suite(bench))
 }
 
 struct Workload<T> {

@@ -1,14 +1,14 @@
 //! Jube with ten times the keys, beside Jube with the usual number, both behind `jubed`.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 
 use crate::bench::Bench;
 use crate::data::Shape;
-use crate::machine::proc_field;
+use crate::machine::anonymous_bytes;
 use crate::mix::Mix;
 use crate::net::Until;
 use crate::report::Target::{AtLeast, AtMost};
@@ -239,12 +239,6 @@ fn seconds_to_open(store: &Driven<Jubed>, shape: Shape) -> Result<f64> {
     let (took, keys) = store.server.time_opening()?;
     ensure!(keys == shape.keys, "the store of {} opened with {keys}", store.name);
     Ok(took.as_secs_f64())
-}
-
-fn anonymous_bytes(process: u32) -> Result<u64> {
-    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
-    let kibibytes = proc_field(&status, "RssAnon").and_then(|text| text.strip_suffix(" kB"));
-    Ok(kibibytes.context("the kernel does not report jubed's anonymous memory")?.parse::<u64>()? << 10)
 }
 
 /// Does `work` while another thread calls `poll` now and then.

@@ -71,7 +71,7 @@ fn run_group(bench: &Bench, shape: Shape, workloads: &[&Workload<Load>]) -> Resu
 
 fn prepare(bench: &Bench, shape: Shape, sides: &mut Vec<Driven>, mix: Mix) -> Result<()> {
     if mix == Mix::Transfer && bench.flags.with_peers() {
-        sides.push(Driven::new(ETCD, shape, Box::new(Etcd::start(bench)?)));
+        sides.push(Driven::new(ETCD, shape, Box::new(Etcd::start(bench, 1)?)));
     }
     sides.iter_mut().try_for_each(|side| match mix {
         Mix::Transfer => side.pass(Load::new(Mix::OpenAccounts, 256)),
