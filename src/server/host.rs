@@ -35,7 +35,7 @@ struct State {
 }
 
 struct Crew {
-    acceptor: (mio::Waker, JoinHandle<()>),
+    acceptor: Option<(mio::Waker, JoinHandle<()>)>,
     workers: Vec<(WorkerHandle, JoinHandle<()>)>,
 }
 
@@ -71,6 +71,11 @@ impl Host {
         crew.into_iter().for_each(|crew| crew.dismiss(|| Order::Stop));
     }
 
+    /// New connections wait for the next `serve`.
+    pub fn stop_accepting(&self) {
+        self.state.lock().unpoisoned().crew.iter_mut().for_each(Crew::stop_accepting);
+    }
+
     fn tell_workers(&self, order: impl Fn() -> Order) {
         let state = self.state.lock().unpoisoned();
         state.crew.iter().flat_map(|crew| &crew.workers).for_each(|(worker, _)| worker.send(order()));
@@ -103,8 +108,10 @@ impl Front for Host {
         let workers = start_workers(&shared)?;
         let handles = workers.iter().map(|(handle, _)| handle.clone()).collect();
         let (acceptor, stop) = Acceptor::new(listeners, shared, handles).map_err(no_epoll)?;
-        state.crew =
-            Some(Crew { acceptor: (stop, threads::spawn("jube-acceptor", || acceptor.run())?), workers });
+        state.crew = Some(Crew {
+            acceptor: Some((stop, threads::spawn("jube-acceptor", || acceptor.run())?)),
+            workers,
+        });
         Ok(())
     }
 
@@ -119,10 +126,14 @@ impl Front for Host {
 }
 
 impl Crew {
-    fn dismiss(self, order: impl Fn() -> Order) {
-        let (stop, acceptor) = self.acceptor;
+    fn stop_accepting(&mut self) {
+        let Some((stop, acceptor)) = self.acceptor.take() else { return };
         stop.wake().expect("an open eventfd can be written");
         acceptor.join().expect("a panic would have ended the process");
+    }
+
+    fn dismiss(mut self, order: impl Fn() -> Order) {
+        self.stop_accepting();
         self.workers.iter().for_each(|(worker, _)| worker.send(order()));
         for (_, thread) in self.workers {
             thread.join().expect("a panic would have ended the process");

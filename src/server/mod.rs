@@ -25,6 +25,7 @@ mod threads;
 mod worker;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use tracing::{info, warn};
@@ -43,6 +44,8 @@ use crate::store::Store;
 
 /// More than can come before the supervisor stops.
 const MAX_NOTICES: usize = 8;
+/// For the reply to `cluster init` to be on its way.
+const LONGEST_REPLY: Duration = Duration::from_secs(2);
 
 /// A server whose settings are checked and whose store is open, or is a member's, and that does not listen yet.
 pub struct Prepared {
@@ -195,7 +198,9 @@ impl Supervisor {
     fn run(self, mut served: Served) -> Result<()> {
         loop {
             served = match (self.notices.1.recv().unwrap_or(Notice::Stop), served) {
-                (Notice::Founded, Served::Plain(store)) => {
+                (Notice::Founded(replying), Served::Plain(store)) => {
+                    self.host.stop_accepting();
+                    while replying.recv_timeout(LONGEST_REPLY).is_ok() {}
                     self.host.abandon();
                     store.close()?;
                     info!("this store is now the first member of a cluster");

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender};
 use tracing::warn;
 
 use super::background::Background;
@@ -23,8 +23,8 @@ const NEW_FOR: Duration = Duration::from_secs(60);
 
 /// What the server's supervisor is told.
 pub enum Notice {
-    /// The store has become a member's, and must be opened as one.
-    Founded,
+    /// The store has become a member's, and must be opened as one. The channel has one message, and ends with the reply.
+    Founded(Receiver<()>),
     /// A cluster has greeted a new store as one of its members.
     TakenForMember,
     /// A signal has come, or the member has ended.
@@ -55,6 +55,10 @@ impl Shared {
 
     pub fn leadership(&self) -> Leadership {
         self.cluster.as_ref().map_or(Leadership::Own { term: 0 }, |cluster| cluster.seen().leadership.clone())
+    }
+
+    pub fn is_becoming_member(&self) -> bool {
+        self.cluster.is_none() && self.store.engine().storage.version().superblock.member.is_some()
     }
 
     /// Whether it looks like what a server makes where a member's disk was lost.

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Sender, bounded};
 
 use super::cluster::{found, tasks};
 use super::notifier::Callback;
@@ -28,18 +28,14 @@ pub enum Task {
 
 pub enum Outcome {
     Admin(AdminReply),
-    View { view: View, number: Option<u64>, keys: u64 },
-    Founded(Revision, Founding),
+    View {
+        view: View,
+        number: Option<u64>,
+        keys: u64,
+    },
+    /// The server opens its file anew, as a member, once the second is dropped.
+    Founded(Revision, Sender<()>),
     Peer(Vec<u8>),
-}
-
-/// Has the server open its file anew, as a member, once the reply is on its way or the client has gone.
-pub struct Founding(Sender<Notice>);
-
-impl Drop for Founding {
-    fn drop(&mut self) {
-        let _ = self.0.send(Notice::Founded);
-    }
 }
 
 impl Task {
@@ -76,7 +72,10 @@ impl Task {
                 let id = getrandom::u64()
                     .map_err(|cause| Error::new(ErrorKind::Io, format!("cannot draw an id: {cause}")))?;
                 found(storage, id, shared.addr.as_deref().map_err(Error::clone)?)?;
-                Ok(Outcome::Founded(storage.last_revision(), Founding(shared.notices.clone())))
+                // Whoever connects after the reply must find the member, so this waits until nobody is let in.
+                let (replying, awaited) = bounded(0);
+                let _ = shared.notices.send(Notice::Founded(awaited)).map(|()| replying.send(()));
+                Ok(Outcome::Founded(storage.last_revision(), replying))
             }
             (Self::Peer(question, copy), cluster) => {
                 let answer = tasks::answer(

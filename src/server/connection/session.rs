@@ -104,6 +104,12 @@ impl Session {
                 return Ok(Some(Pause::Callback));
             }
         }
+        if matches!(call, Ok(Call::Command(_))) && cx.shared.is_becoming_member() {
+            return Err((
+                0,
+                Error::new(ErrorKind::Busy, "the server is becoming a member of a cluster; try again"),
+            ));
+        }
         let handled = match call {
             Ok(Call::Txn { mut request, view }) => {
                 self.grant.as_ref().ok_or_else(token_needed).and_then(|grant| {

@@ -32,10 +32,6 @@ impl JubeCluster {
         first.await_listening()?;
         let client = client_of(&first)?;
         client.cluster_init()?;
-        // It may answer before it serves as a member, and close its connections after.
-        interrupt::wait_for("the cluster to form", || {
-            first.check().map(|_| client.cluster_status().is_ok())
-        })?;
         cluster.members.push(first);
         cluster.await_whole()?;
         Ok(cluster)
