@@ -6,16 +6,17 @@ use std::sync::Arc;
 use super::filling::with_room;
 use crate::clock::{Clock, SystemClock};
 use crate::cluster::State;
-use crate::disk::{Disk, FileDisk};
-use crate::format::Ballot;
-use crate::model::{ErrorKind, Options, ReadMode, Result, Revision};
+use crate::disk::{Disk, FileDisk, WriteHandle};
+use crate::format::Front;
+use crate::model::{Error, ErrorKind, Options, ReadMode, Result, Revision};
 use crate::storage::Storage;
 use crate::storage::offline::revision_after_loss;
 
 /// Takes the member at `path` out of its cluster for good, and returns the revision that it goes on from.
 ///
 /// It keeps all of its log, committed or not. As after a restore, every key gets one new revision, above any that a
-/// client can have seen. The cluster is not told. If this is interrupted, run it again.
+/// client can have seen. The cluster is not told. If this is interrupted, run it again. If it finds damage,
+/// [`repair`](super::repair) then completes it.
 pub fn detach(path: impl AsRef<Path>) -> Result<Revision> {
     let path = path.as_ref();
     FileDisk::open(path, ReadMode::Pread)
@@ -24,9 +25,8 @@ pub fn detach(path: impl AsRef<Path>) -> Result<Revision> {
 }
 
 pub fn detach_disk(disk: Arc<dyn Disk>, clock: Arc<dyn Clock>) -> Result<Revision> {
+    retire(&WriteHandle::new(disk.clone()))?;
     let (storage, mut replica) = Storage::open_member(disk, clock.clone(), Options::default())?;
-    // From here on its trees may hold what the cluster never committed.
-    replica.save_ballot(Ballot { retired: true, ..replica.membership().ballot })?;
     replica.confirm(u64::MAX);
     with_room(&storage, || storage.checkpoint())?;
     match with_room(&storage, || State::carry_out_command(&storage)) {
@@ -39,4 +39,17 @@ pub fn detach_disk(disk: Arc<dyn Disk>, clock: Arc<dyn Clock>) -> Result<Revisio
     let revision = revision_after_loss(storage.last_revision(), &*clock)?;
     storage.discharge(revision)?;
     storage.close().map(|()| revision)
+}
+
+/// From here on its trees may hold what the cluster never committed. This needs nothing of the file but a superblock.
+fn retire(handle: &WriteHandle) -> Result<()> {
+    let front = Front::read(handle.device())?;
+    let mut superblock = front.superblock.clone();
+    let member = superblock
+        .member
+        .as_mut()
+        .ok_or_else(|| Error::bad_request("the file is not a member of a cluster"))?;
+    (member.ballot.retired, member.ballot.serial) = (true, member.ballot.serial + 1);
+    front.mend(handle)?;
+    superblock.switch(handle)
 }

@@ -46,8 +46,14 @@ impl Cut {
             unnamed: 0,
             is_partly_merged: at.position < superblock.log_head,
         };
+        // A member's log goes on through earlier epochs.
+        let is_carried_over = |position| {
+            superblock.member.as_ref().is_some_and(|it| (at.position..it.epoch_start).contains(&position))
+        };
         ring.find_header(at.position..at.position + ring.len(), |_, header| {
-            if (header.epoch, header.start.position) >= (superblock.epoch, at.position) {
+            if (header.epoch, header.start.position) >= (superblock.epoch, at.position)
+                || is_carried_over(header.start.position)
+            {
                 cut.last_revision = cut.last_revision.max(header.start.revision);
                 if let Ok(Some(group)) = ring.group_at(header.start.position) {
                     cut.groups += 1;

@@ -17,10 +17,11 @@ use serde::Serialize;
 use self::log::Cut;
 use self::mend::Damage;
 use self::rebuild::{Found, rebuild};
+use super::detach::detach_disk;
 use super::inspect::{Findings, Harm, Inspection, check_front, check_log, open_pager};
 use crate::clock::{Clock, SystemClock};
 use crate::disk::{Careful, Disk, FileDisk, WriteHandle};
-use crate::format::{FORMAT_MINOR, Superblock, manifest};
+use crate::format::{FORMAT_MINOR, Superblock, belongs_to_cluster, manifest};
 use crate::model::units::Size;
 use crate::model::{Error, ErrorKind, Options, ReadMode, Result};
 use crate::storage::offline::{pages_after_growth, revision_after_loss};
@@ -74,8 +75,8 @@ pub fn repair_disk(
 ) -> Result<Repair> {
     let (pager, front) = open_pager(disk.clone())?;
     let old = &front.superblock;
-    if old.member.is_some() && !options.dry_run {
-        return Err(crate::format::belongs_to_cluster());
+    if old.member.as_ref().is_some_and(|member| !member.ballot.retired) && !options.dry_run {
+        return Err(belongs_to_cluster());
     }
     let file_pages = options.size.map_or(Ok(old.file_pages), |size| pages_after_growth(old, size))?;
     let mut findings = Findings::new(old, usize::MAX);
@@ -92,6 +93,9 @@ pub fn repair_disk(
     let ahead_ms = clock_offset.to_unix(time_ms).saturating_sub(clock.wall_micros() / 1000);
     let resets_clock = options.reset_clock && ahead_ms > 0;
     report.steps.extend(resets_clock.then(|| plan::describe_reset(ahead_ms)));
+    if old.member.is_some() && (!report.steps.is_empty() || !report.losses.is_empty()) {
+        report.steps.push("make the file a plain store, outside its cluster".into());
+    }
     let loses = !report.losses.is_empty();
     let listed = &inspection.walker.findings.listed;
     let mends = loses || listed.iter().any(|(_, harm)| !matches!(harm, Harm::Outside));
@@ -113,6 +117,9 @@ pub fn repair_disk(
         let mut new = Superblock { time_ms, clock_offset, file_pages, ..old.clone() };
         if cut.is_some() {
             new.log_head = new.log_head.min(survey.end.position);
+            if new.member.is_some() {
+                new.begin_epoch(survey.end);
+            }
         }
         if loses {
             let logged = cut.as_ref().map_or(survey.end.revision, |cut| cut.last_revision);
@@ -121,6 +128,9 @@ pub fn repair_disk(
         rebuild(&handle, new, Found::new(&pager, inspection), &damage, progress)?;
     }
     cut.iter().try_for_each(|cut| cut.apply(&handle, old))?;
+    if old.member.is_some() {
+        detach_disk(disk.clone(), clock.clone())?;
+    }
     if !old.clean || old.unmerged.is_some() || resets_clock {
         recover(disk.clone(), clock.clone(), resets_clock)?;
     }
