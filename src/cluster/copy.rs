@@ -73,6 +73,8 @@ impl Source {
             if sent.superblock.ring != superblock.ring {
                 return Err(Error::new(ErrorKind::Busy, "the store's log moved while it was being copied"));
             }
+            // No later pass would be any more recent.
+            self.passes = if sent.superblock.tail == superblock.tail { MAX_PASSES } else { self.passes };
             unsent.remove_all(&sent.bitmap.used);
         }
         unsent.remove(superblock.ring.clone());
@@ -143,7 +145,11 @@ impl Sink {
             write_zeros(&self.handle, &source.header, source.ring.clone())?;
         }
         let (history_position, history_revision) = (source.tail.position, source.tail.revision);
-        self.superblock = Some(Superblock { history_position, history_revision, clean: true, ..source });
+        // Its ring holds nothing of the source's.
+        let member =
+            source.member.clone().map(|it| Membership { epoch_start: 0, epoch_start_checksum: 0, ..it });
+        self.superblock =
+            Some(Superblock { history_position, history_revision, clean: true, member, ..source });
         Ok(())
     }
 

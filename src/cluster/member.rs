@@ -29,6 +29,9 @@ const ELECTION_TICKS: usize = 10;
 /// One that cannot campaign takes its leader for gone after so many.
 const TICKS_TO_FORGET_LEADER: usize = 15;
 const TICKS_BETWEEN_REPORTS: u64 = 3;
+/// After its start, a member gives its peers so long to tell it what they remember, and is wary of its log for longer.
+const LISTENS_FOR: Duration = Duration::from_millis(700);
+const WARY_FOR: Duration = Duration::from_secs(3);
 const MAX_MESSAGE_BYTES: u64 = 512 << 10;
 const MAX_MESSAGES_IN_FLIGHT: usize = 16;
 
@@ -54,6 +57,7 @@ pub struct Recollection {
     timekeeper: Timekeeper,
     /// The cluster's time and offset, at an elapsed time.
     time: Option<(u64, ClockOffset, Duration)>,
+    started: Option<Duration>,
 }
 
 /// Sends an envelope, or drops it.
@@ -80,6 +84,8 @@ pub struct Member {
     copy_from: Option<MemberId>,
     sealer: Sealer,
     seed: u64,
+    /// The elapsed time at which the process first opened the file.
+    started: Duration,
     ticks: u64,
     next_tick: Duration,
 }
@@ -90,7 +96,7 @@ impl Member {
         disk: Arc<dyn Disk>,
         clock: Arc<dyn Clock>,
         options: Options,
-        Recollection { peers, timekeeper, time }: Recollection,
+        Recollection { peers, timekeeper, time, started }: Recollection,
         seed: u64,
     ) -> Result<Self> {
         let (storage, replica) = Storage::open_member(disk, clock.clone(), options)?;
@@ -127,6 +133,7 @@ impl Member {
             node,
             engine: Arc::new(Engine::new(storage)),
             next_tick: clock.elapsed(),
+            started: started.unwrap_or(clock.elapsed()),
             clock,
             state,
             encoded_state,
@@ -151,7 +158,7 @@ impl Member {
         let time = self.engine.storage.time();
         // In this order, so that the time is never carried on too far.
         let time = Some((time.now_ms(), time.offset(), self.clock.elapsed()));
-        Recollection { peers: self.peers, timekeeper: self.timekeeper, time }
+        Recollection { peers: self.peers, timekeeper: self.timekeeper, time, started: Some(self.started) }
     }
 
     pub fn engine(&self) -> &Arc<Engine> {
@@ -177,7 +184,9 @@ impl Member {
     pub fn leadership(&self) -> Leadership {
         let term = self.node.raft.term;
         match (&self.leader, self.known_leader().and_then(|id| self.state.member(id))) {
-            (Some(leader), _) if leader.is_serving() => Leadership::Own { term },
+            (Some(leader), _) if leader.is_serving() && self.node.raft.state == StateRole::Leader => {
+                Leadership::Own { term }
+            }
             (None, Some(other)) => Leadership::Other { term, addr: other.addr.as_str().into() },
             _ => Leadership::Unknown,
         }
@@ -346,13 +355,22 @@ impl Member {
         Ok(())
     }
 
-    /// One that may have lost an acknowledged entry helps to elect only the most complete log of all.
+    /// One that may have lost an acknowledged entry helps to elect only the most complete log of all, which has every
+    /// committed entry that survives. Any start may hide a loss, so for a moment that holds for those in reach.
     fn may_back(&self, last: EntryId) -> bool {
-        if !self.replica().membership().ballot.in_doubt || planted!(LostEntryOverlooked) {
+        let (now, in_doubt) = (self.clock.elapsed(), self.replica().membership().ballot.in_doubt);
+        let running = now - self.started;
+        if !in_doubt && running >= WARY_FOR || planted!(LostEntryOverlooked) {
             return true;
         }
-        let may = self.peers.none_is_beyond(last, &self.state, self.id(), self.clock.elapsed());
-        rare!(VoteInDoubt if may && !self.is_only_voter());
+        // What it has lost may be all that showed its last change of members to be committed.
+        let Ok(latest) = State::decode(self.replica().latest_state()) else { return false };
+        let may = [&self.state, &latest].into_iter().all(|state| {
+            let has_heard_enough =
+                self.peers.reaches_all(state, self.id(), now) || !in_doubt && running >= LISTENS_FOR;
+            has_heard_enough && !self.peers.any_is_beyond(last, state, now)
+        });
+        rare!(VoteInDoubt if may && in_doubt && !self.is_only_voter());
         may
     }
 

@@ -77,10 +77,12 @@ impl Peers {
         state.voters().filter_map(move |voter| Some((voter, self.report(voter.id, now)?)))
     }
 
-    /// Whether all voters but `own` are reachable, and none has a more complete log than one that ends with `last`.
-    /// That log then has every committed entry that survives.
-    pub fn none_is_beyond(&self, last: EntryId, state: &State, own: MemberId, now: Duration) -> bool {
-        let mut others = state.voters().filter(|voter| voter.id != own);
-        others.all(|voter| self.report(voter.id, now).is_some_and(|report| report.last <= last))
+    pub fn reaches_all(&self, state: &State, own: MemberId, now: Duration) -> bool {
+        state.voters().all(|voter| voter.id == own || self.report(voter.id, now).is_some())
+    }
+
+    /// Whether a reachable voter has a more complete log than one that ends with `last`.
+    pub fn any_is_beyond(&self, last: EntryId, state: &State, now: Duration) -> bool {
+        self.reachable_voters(state, now).any(|(_, report)| report.last > last)
     }
 }

@@ -437,10 +437,14 @@ impl Storage {
         snapshots::roll_back(&mut *self.checkpointer()?, name, Some(revision)).map(drop)
     }
 
-    /// Holds a version that needs nothing of the log before its tail, and leaves the backlog as it is.
+    /// Holds a version that needs nothing of the log before its tail, and leaves the backlog as it is. Without a quorum
+    /// that is the present one, since the quorum may be waiting for this copy. At worst the pin stalls a checkpoint.
     pub fn pin_for_copy(&self) -> Result<(Pin, Opened)> {
         let mut turn = self.checkpointer()?;
-        turn.run(Intent::Hold)?;
+        match turn.run(Intent::Hold) {
+            Err(error) if error.kind() == ErrorKind::Busy => {}
+            outcome => drop(outcome?),
+        }
         Ok((self.parts.pins.pin(&self.version(), 0), self.parts.pins.note_view(self.time().uptime())))
     }
 }

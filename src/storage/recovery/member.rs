@@ -14,6 +14,8 @@ pub struct MemberLog {
     committed: u64,
     /// A quorum may need it to take one more entry, and only a checkpoint makes room for that.
     is_ring_full: bool,
+    /// An unfinished checkpoint ended here. Only a version that is whole can be copied.
+    log_head: u64,
 }
 
 /// The last index that `group` shows to be committed. What the trees may hold is.
@@ -27,8 +29,9 @@ pub fn confirmed_at_tail(superblock: &Superblock, member: &Membership) -> Confir
 }
 
 impl MemberLog {
-    pub fn new(entries: Entries, committed: u64, is_ring_full: bool) -> Self {
-        Self { entries, unconfirmed: Vec::new(), committed, is_ring_full }
+    pub fn new(entries: Entries, committed: u64, superblock: &Superblock, end: u64) -> Self {
+        let is_ring_full = end >= superblock.tail.position + superblock.ring_pages();
+        Self { entries, unconfirmed: Vec::new(), committed, is_ring_full, log_head: superblock.log_head }
     }
 
     /// Takes the group that was just replayed. `None` if no checkpoint may follow it, and otherwise whether one must.
@@ -49,6 +52,6 @@ impl MemberLog {
         committer.with_replication(|replication| replication.confirmed.advance(&group));
         durability.restart_log(group.end());
         durability.persist_time(group.time_ms);
-        Ok(Some(self.is_ring_full && index == self.committed))
+        Ok(Some(self.is_ring_full && index == self.committed || group.end().position == self.log_head))
     }
 }

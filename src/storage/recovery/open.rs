@@ -80,8 +80,7 @@ pub fn open(
     let (ring, end) = (Ring::new(pager.device(), superblock), survey.end.position);
     let entries =
         member.map(|member| Entries::recall(&ring, superblock, &member.applied, end)).transpose()?;
-    let mut log =
-        entries.map(|it| MemberLog::new(it, committed, end >= superblock.tail.position + ring.len()));
+    let mut log = entries.map(|it| MemberLog::new(it, committed, superblock, end));
 
     let time = StoreTime::start(clock, survey.time_ms, survey.clock_offset);
     if let Some(member) = member {
