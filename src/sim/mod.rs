@@ -3,6 +3,8 @@
 
 mod clock;
 mod clock_reset;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod concurrency;
 mod disk;
 mod harsh;

@@ -30,7 +30,7 @@ fn say_how_to_replay(seed: u64) {
     World::new(script(seed)).harsh.iter().for_each(|harsh| println!("  it is a harsh run: {harsh}"));
 }
 
-fn number_from(variable: &str) -> Option<u64> {
+pub fn number_from(variable: &str) -> Option<u64> {
     Some(std::env::var(variable).ok()?.parse().unwrap_or_else(|_| panic!("{variable} must be a number")))
 }
 
