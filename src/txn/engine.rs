@@ -7,7 +7,7 @@ use std::thread::{self, Thread};
 use std::time::Duration;
 
 use super::counters::Counters;
-use super::execution::Execution;
+use super::execution::{Execution, Step};
 use super::locks::LockTable;
 use super::plan::Plan;
 use super::tokens::Retry;
@@ -49,21 +49,6 @@ impl Attempt {
             waiter: None,
         }
     }
-}
-
-#[derive(Debug)]
-pub enum Step {
-    /// The answer, good or bad, which may be given once the ticket is reached.
-    Done(Result<()>, Ticket),
-    /// Nothing happened, for want of room. Attempt it again after the next event.
-    Blocked,
-    /// Nothing happened: the reply would pass the attempt's limit, though not the store's.
-    ReplyTooLarge,
-    /// Nothing happened: it is hurried, and would take long.
-    Slow,
-    /// Nothing happened, and it waits for its assertions to hold. Attempt it again when its waker is woken,
-    /// or after this long.
-    Parked(Duration),
 }
 
 impl Engine {
@@ -174,7 +159,8 @@ impl Engine {
         let limit = attempt.reply_limit.min(self.options().frame_limit());
         let retry = request.token.filter(|_| plan.writes).map(|token| Retry::new(request, &token));
         let mut execution = Execution {
-            engine: self,
+            storage: &self.storage,
+            lines: &self.lines,
             request,
             plan: &plan,
             retry,

@@ -1,17 +1,36 @@
 //! One run of a transaction under its locks: a resend is answered as before, and otherwise the operations
 //! run, and it commits, fails or is set aside to wait.
 
-use super::engine::{Engine, Step};
+use std::time::Duration;
+
+use super::fences;
 use super::operations::{ReplyLimit, Run};
 use super::overlay::{Overlay, PROVISIONAL};
 use super::plan::Plan;
+use super::queue::Queue;
 use super::tokens::Retry;
-use super::waiting::Waiter;
-use crate::model::{ErrorKind, Reply, Request, Revision};
-use crate::storage::{Haste, Reader, Ticket, Waiting};
+use super::waiting::{Lines, Waiter};
+use crate::model::{ErrorKind, Op, Reply, Request, Result, Revision};
+use crate::storage::{Haste, Reader, Span, Storage, Ticket, Waiting};
+
+#[derive(Debug)]
+pub enum Step {
+    /// The answer, good or bad, which may be given once the ticket is reached.
+    Done(Result<()>, Ticket),
+    /// Nothing happened, for want of room. Attempt it again after the next event.
+    Blocked,
+    /// Nothing happened: the reply would pass the attempt's limit, though not the store's.
+    ReplyTooLarge,
+    /// Nothing happened: it is hurried, and would take long.
+    Slow,
+    /// Nothing happened, and it waits for its assertions to hold. Attempt it again when its waker is woken,
+    /// or after this long.
+    Parked(Duration),
+}
 
 pub struct Execution<'a, 'q> {
-    pub engine: &'a Engine,
+    pub storage: &'a Storage,
+    pub lines: &'a Lines,
     pub request: &'a Request<'q>,
     pub plan: &'a Plan<'q>,
     pub retry: Option<Retry>,
@@ -26,7 +45,7 @@ impl Execution<'_, '_> {
     #[inline]
     pub fn run(&mut self, reader: &mut Reader<'_>, reply: &mut Reply) -> Step {
         reply.clear();
-        let storage = &self.engine.storage;
+        let storage = self.storage;
         let overlay = Overlay::new(&self.plan.keys, storage.options().max_change_bytes());
         let mut run = Run {
             storage,
@@ -39,7 +58,10 @@ impl Execution<'_, '_> {
             let replayed =
                 self.retry.as_ref().map_or(Ok(false), |retry| retry.replay(&mut run, self.request));
             let is_new = replayed == Ok(false);
-            (is_new, if is_new { run.all(self.request, self.plan) } else { replayed.map(drop) })
+            (
+                is_new,
+                if is_new { run_operations(&mut run, self.request, self.plan) } else { replayed.map(drop) },
+            )
         });
         let Some((is_new, outcome)) = ran else { return Step::Slow };
         if run.reply_limit.passed && self.limit < storage.options().frame_limit() {
@@ -73,7 +95,7 @@ impl Execution<'_, '_> {
             Ok(None) => Step::Blocked,
             Ok(Some(revision)) => {
                 (reply.revision, self.committed) = (revision, true);
-                self.engine.lines.note_commit(&entries);
+                self.lines.note_commit(&entries);
                 reply.replace_revision(PROVISIONAL, revision);
                 let own = if planted!(ReplyBeforeSync) { Revision(0) } else { revision };
                 Step::Done(outcome, reader.ticket.max(Ticket::of_revision(own)))
@@ -83,4 +105,23 @@ impl Execution<'_, '_> {
             Err(error) => Step::Done(Err(error), reader.ticket),
         }
     }
+}
+
+#[inline]
+fn run_operations<'a>(run: &mut Run<'_, '_, 'a>, request: &'a Request<'_>, plan: &Plan<'_>) -> Result<()> {
+    for (index, op) in request.ops.iter().enumerate() {
+        run.reply.begin_result();
+        let outcome = match *op {
+            Op::Key(key, op) => run.on_key(plan.slots[key] as usize, op),
+            Op::Range(range, op) => {
+                run.on_range(Span::of_user(request.ranges[range].start, request.ranges[range].end), op)
+            }
+            Op::Lock(key, op) => fences::run(run, plan, key, op),
+            Op::Queue(range, op) => {
+                Queue::open(run, request.ranges[range].start).and_then(|mut queue| queue.apply(op))
+            }
+        };
+        outcome.and_then(|()| run.reply_limit.admit(run.reply, 0)).map_err(|error| error.at_op(index))?;
+    }
+    Ok(())
 }

@@ -3,7 +3,8 @@
 
 use smallvec::SmallVec;
 
-use super::engine::{Attempt, Engine, Step, StopOnPanic};
+use super::engine::{Attempt, Engine, StopOnPanic};
+use super::execution::Step;
 use crate::model::limits::MAX_KEY_BYTES;
 use crate::model::{KeyOp, Op, Record, Reply, Request, Value, ValueRef, check_key};
 use crate::storage::{Batch, Haste, Kind, Loan, Lookup, Ticket, View};

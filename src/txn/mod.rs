@@ -20,8 +20,10 @@ mod upkeep;
 mod waiting;
 
 #[cfg(any(test, fuzzing, feature = "server"))]
-pub use engine::{Attempt, Step};
+pub use engine::Attempt;
 pub use engine::{Engine, StopOnPanic};
+#[cfg(any(test, fuzzing, feature = "server"))]
+pub use execution::Step;
 #[cfg(feature = "server")]
 pub use gets::Declined;
 pub use gets::Fetched;

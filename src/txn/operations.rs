@@ -1,13 +1,11 @@
 //! What each operation does to the overlay, and what it puts in the reply.
 
+use super::assertions;
 use super::overlay::{Body, Overlay, Seen, Write};
-use super::plan::Plan;
-use super::queue::Queue;
-use super::{assertions, fences};
 use crate::model::limits::SCAN_PAGE_BYTES;
 use crate::model::units::Size;
 use crate::model::{
-    Error, ErrorKind, Expiry, KeyOp, Op, Quoted, RangeOp, Reply, Request, Result, Revision, ValueRef, text_of,
+    Error, ErrorKind, Expiry, KeyOp, Quoted, RangeOp, Reply, Result, Revision, ValueRef, text_of,
 };
 use crate::storage::{Entry, Kind, Reader, Span, Storage};
 
@@ -48,27 +46,6 @@ impl ReplyLimit {
 }
 
 impl<'a> Run<'_, '_, 'a> {
-    #[inline]
-    pub fn all(&mut self, request: &'a Request<'_>, plan: &Plan<'_>) -> Result<()> {
-        for (index, op) in request.ops.iter().enumerate() {
-            self.reply.begin_result();
-            let outcome = match *op {
-                Op::Key(key, op) => self.on_key(plan.slots[key] as usize, op),
-                Op::Range(range, op) => {
-                    self.on_range(Span::of_user(request.ranges[range].start, request.ranges[range].end), op)
-                }
-                Op::Lock(key, op) => fences::run(self, plan, key, op),
-                Op::Queue(range, op) => {
-                    Queue::open(self, request.ranges[range].start).and_then(|mut queue| queue.apply(op))
-                }
-            };
-            outcome
-                .and_then(|()| self.reply_limit.admit(self.reply, 0))
-                .map_err(|error| error.at_op(index))?;
-        }
-        Ok(())
-    }
-
     /// No more than the revision that it will get, and above any that its keys have had.
     pub fn next_revision(&self) -> Revision {
         Revision(self.storage.last_revision().0 + 1)
@@ -89,7 +66,7 @@ impl<'a> Run<'_, '_, 'a> {
     }
 
     #[inline]
-    fn on_key(&mut self, slot: usize, op: KeyOp<ValueRef<'a>>) -> Result<()> {
+    pub fn on_key(&mut self, slot: usize, op: KeyOp<ValueRef<'a>>) -> Result<()> {
         // The commonest write needs no read.
         if let KeyOp::Set { value, expiry, flags } = op
             && expiry != Expiry::Keep
@@ -137,7 +114,7 @@ impl<'a> Run<'_, '_, 'a> {
         self.overlay.put(slot, write)
     }
 
-    fn on_range(&mut self, span: Span<'_>, op: RangeOp) -> Result<()> {
+    pub fn on_range(&mut self, span: Span<'_>, op: RangeOp) -> Result<()> {
         match op {
             RangeOp::Scan { limit, reverse, keys_only } => self.scan(span, limit, reverse, keys_only),
             RangeOp::Assert { count, revision } => {
