@@ -47,7 +47,7 @@ mod marks {
         OpenRefused, CutInCreation, CutInRecovery, CutInCheckpoint, CutInGrowth, CutInRollback,
         CutInRepair, LossyRepair, ChangesDeferred, BacklogPartlySettled, LargeValueSettled, BacklogStuck,
         LeavesPacked, PeriodicSnapshotDropped, CutInPeriodicSnapshot, CutInPeriodicDrop, ClockReset,
-        CutInClockReset, SeparatorHandedOn, StepRedone, ReserveBorrowed, ViewAnchored, ViewFloatsOn, ViewSpilled,
+        CutInClockReset, SeparatorHandedOn, PinnedNodeSpared, StepRedone, ReserveBorrowed, ViewAnchored, ViewFloatsOn, ViewSpilled,
         RangeKeptForView, RunAside,
         // From here on, only a cluster takes them.
         LogCut, LeaderDeposed, EntryDeclined, VoteInDoubt, StoreCopied, CopiedAgain, MemberPromoted, MemberReplaced,

@@ -45,6 +45,11 @@ fn no_room() -> Error {
     Error::new(ErrorKind::Full, "no room for a snapshot; drop one, or run \"jubectl grow\"")
 }
 
+fn held_by_views() -> Error {
+    let message = "no room to drop the snapshot, as open views hold the freed pages; close them, or run \"jubectl grow\"";
+    Error::new(ErrorKind::Full, message)
+}
+
 /// In a cluster the leader gives the `revision`, here and for a rollback, so that it is the same on every member.
 pub fn create(checkpointer: &mut Checkpointer, name: &str, revision: Option<Revision>) -> Result<Revision> {
     check_new(checkpointer.publisher().version(), name)?;
@@ -73,14 +78,17 @@ fn checked(version: &Version) -> Result<&Superblock> {
 }
 
 pub fn remove(checkpointer: &mut Checkpointer, name: &str) -> Result<()> {
-    checkpointer.publisher().amend(
-        |_| (),
-        |next, old| {
-            let sharing = old.sharing_with_snapshot(next.pager(), name);
-            sharing.release_tree(&old.snapshot(name)?.data, &mut |pages, key| next.free(pages, key))?;
-            edit_table(next, Entry::new(name.as_bytes(), Kind::Deleted, &[]))
-        },
-    )?;
+    checkpointer
+        .publisher()
+        .amend(
+            |_| (),
+            |next, old| {
+                let sharing = old.sharing_with_snapshot(next.pager(), name);
+                sharing.release_tree(&old.snapshot(name)?.data, &mut |pages, key| next.free(pages, key))?;
+                edit_table(next, Entry::new(name.as_bytes(), Kind::Deleted, &[]))
+            },
+        )
+        .map_err(|error| if error.kind() == ErrorKind::Full { held_by_views() } else { error })?;
     unless_stalled(checkpointer.resume()).map(drop)
 }
 

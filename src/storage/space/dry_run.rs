@@ -1,6 +1,9 @@
 //! Near the limit a bound is too coarse to refuse a commit by. So its merge is given a dry run in the local style,
 //! which writes nothing. In that style a leaf's fate depends on its own changes alone, so the real merge splits the
 //! same leaves, however it is cut into steps and whatever deletes join it.
+//!
+//! A pinned node costs a copy, unless nothing of it is left. There is no credit for two copies that share a page, since
+//! the end of a step may come between them. A replay copies no more, as it passes over what its changes would not alter.
 
 use std::sync::Arc;
 
@@ -64,12 +67,12 @@ pub fn need(
     let (superblock, sharing, mut progress) =
         (&version.superblock, version.sharing_with_live(pager), Progress::default());
     let mut pages = |old, keys, footprint| -> Result<u64> {
-        let (mut tally, mut new) = (Tally { superblock, nodes: 0, extent_pages: 0 }, old);
-        (progress.splits, progress.pinned_nodes) = (0, 0);
+        let (mut tally, mut new) = (Tally { superblock, extent_pages: 0 }, old);
+        (progress.splits, progress.pinned_copies) = (0, 0);
         Merge::new(&mut tally, &sharing, budget.pinned(), changes, &mut progress)
             .in_style(Style::Local)
             .run(&mut new, keys)?;
-        let (leaves, copies) = (progress.splits, progress.pinned_nodes.min(tally.nodes));
+        let (leaves, copies) = (progress.splits, progress.pinned_copies);
         let gained =
             leaves + budget.bound(&old, Style::Local).branches(leaves, footprint) + tally.extent_pages;
         Ok(copies + if planted!(PeakNotCounted) { new.pages().saturating_sub(old.pages()) } else { gained })
@@ -99,7 +102,6 @@ fn lets_go(pager: &Pager, version: &Version, entries: &[Entry<'_>]) -> Result<bo
 /// Counts pages in place of writing them.
 struct Tally<'a> {
     superblock: &'a Superblock,
-    nodes: u64,
     extent_pages: u64,
 }
 
@@ -113,7 +115,6 @@ impl Pages for Tally<'_> {
     }
 
     fn write_node(&mut self, _: bool, _: impl FnOnce(&mut [u8])) -> Result<(PageId, u64)> {
-        self.nodes += 1;
         Ok((PageId(0), 0))
     }
 

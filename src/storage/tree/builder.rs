@@ -101,6 +101,8 @@ pub struct Builder<'p, P> {
     pub splits: u64,
     /// At most as many leaves as have lost all their cells.
     pub emptied: u64,
+    /// How many cells and subtrees it has been given.
+    pub pushed: u64,
     capacity: usize,
     levels: Vec<Level>,
     /// The separator of the leaf that the waiting cells begin.
@@ -120,6 +122,7 @@ impl<'p, P: Pages> Builder<'p, P> {
             leaves_wanted: false,
             splits: 0,
             emptied: 0,
+            pushed: 0,
             capacity,
             levels: vec![Level::default()],
             separator: Vec::new(),
@@ -190,6 +193,7 @@ impl<'p, P: Pages> Builder<'p, P> {
     /// Adds a cell of an old leaf as it is.
     #[inline]
     pub fn push_cell(&mut self, cell: Cell<'_>) -> Result<()> {
+        self.pushed += 1;
         let leaf = &mut self.levels[0];
         // Only the leftmost leaf is given keys below its separator.
         if leaf.ends.is_empty() && cell.key() < &*self.separator {
@@ -202,7 +206,7 @@ impl<'p, P: Pages> Builder<'p, P> {
     /// Adds a subtree whose top is at `level`, as it is.
     pub fn push_subtree(&mut self, separator: &[u8], reference: &Reference, level: u8) -> Result<()> {
         (0..=usize::from(level)).try_for_each(|below| self.flush(below, true))?;
-        self.is_separator_spare = false;
+        (self.is_separator_spare, self.pushed) = (false, self.pushed + 1);
         self.push_child(usize::from(level) + 1, separator, reference)
     }
 

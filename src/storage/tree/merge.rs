@@ -5,7 +5,7 @@ use super::builder::{Builder, PACKED_RUN_LEAVES, Pages};
 use super::sharing::{Sharing, release_node, unless_damaged};
 use crate::format::{Generation, Reference, Root};
 use crate::model::Result;
-use crate::storage::pages::{Node, ReadAhead};
+use crate::storage::pages::{Fetch, Node, ReadAhead};
 use crate::storage::record::{Cell, ChangeList, Changes, Entry, Kind, Span};
 
 /// What kind of tree is merged into.
@@ -45,10 +45,11 @@ pub struct Progress {
     from: Vec<u8>,
     /// Changes that belong in damaged pages.
     pub unmerged: ChangeList,
-    /// Leaves that were added for want of room in another, leaves that went, and pinned nodes that were taken apart.
+    /// Leaves that were added for want of room in another, leaves that went, and pinned nodes that were taken apart
+    /// and did not go.
     pub splits: u64,
     pub emptied: u64,
-    pub pinned_nodes: u64,
+    pub pinned_copies: u64,
 }
 
 pub struct Merge<'a, P, C> {
@@ -133,7 +134,17 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
 
     /// `keys` are those that belong under `reference`.
     fn subtree(&mut self, reference: &Reference, level: u8, separator: &[u8], keys: Span<'_>) -> Result<()> {
-        let mut changed = self.has_changes(keys);
+        let (mut changed, is_pinned) = (self.has_changes(keys), Some(reference.generation) <= self.pinned);
+        // After a crash, the deletes that have emptied a leaf fall into its neighbour. No dry run counted a copy of that.
+        if changed
+            && is_pinned
+            && self.style == Style::Local
+            && self.target == Target::Records
+            && let Some(next) = self.pass_over(reference, level, keys, self.progress.next)?
+        {
+            rare!(PinnedNodeSpared);
+            (self.progress.next, changed) = (next, false);
+        }
         // A run that has gained a page must reach this length before a step may end it.
         let least_run = if self.style == Style::Packed { PACKED_RUN_LEAVES } else { 2 };
         let goes_on = self.style != Style::Local && self.builder.has_grown_within(least_run);
@@ -141,7 +152,6 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
             keys.start.clone_into(&mut self.progress.from);
             (self.stopped, changed) = (true, false);
         }
-        let is_pinned = Some(reference.generation) <= self.pinned;
         if !changed && !self.rewrites_unchanged(level, separator, is_pinned, goes_on)? {
             return self.builder.push_subtree(separator, reference, level);
         }
@@ -156,21 +166,26 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
         if !self.sharing.shares_node(reference, level, node.key(0))? {
             release_node(reference, &mut |pages, key| self.builder.pages.free(pages, key));
         }
-        self.progress.pinned_nodes += u64::from(is_pinned);
         rare!(PagesMerged if !changed);
         rare!(DeepTree if level >= 3);
-        let counts = &mut self.builder.root;
-        if level == 0 {
-            counts.leaves = counts.leaves.saturating_sub(1);
+        let pushed = self.builder.pushed;
+        let appended = if level == 0 {
+            self.builder.root.leaves = self.builder.root.leaves.saturating_sub(1);
             self.builder.leaves_wanted = was_cached;
             self.builder.begin_leaf(separator);
-            let appended = match changed {
+            match changed {
                 true => self.leaf(&node, keys)?,
                 false => node.cells().try_for_each(|cell| self.builder.push_cell(cell)).map(|()| false)?,
-            };
-            return self.end_node(0, appended);
-        }
-        counts.branches = counts.branches.saturating_sub(1);
+            }
+        } else {
+            self.branch(&node, level, keys, changed).map(|()| false)?
+        };
+        self.progress.pinned_copies += u64::from(is_pinned && self.builder.pushed > pushed);
+        if self.style == Style::Local { self.builder.end_node(level, appended) } else { Ok(()) }
+    }
+
+    fn branch(&mut self, node: &Node, level: u8, keys: Span<'_>, changed: bool) -> Result<()> {
+        self.builder.root.branches = self.builder.root.branches.saturating_sub(1);
         // Where most leaves change anyway, rewriting the rest too keeps them all full and in a row on
         // the disk, and the next checkpoint can read them in one go.
         self.repacking = level == 1
@@ -181,7 +196,43 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
         for index in 0..node.count() {
             self.subtree(&node.child(index), level - 1, node.key(index), node.child_span(index, keys))?;
         }
-        self.end_node(level, false)
+        Ok(())
+    }
+
+    /// If the changes from `next` on would leave the subtree as it is, the first change beyond it.
+    fn pass_over(
+        &self,
+        reference: &Reference,
+        level: u8,
+        keys: Span<'_>,
+        mut next: usize,
+    ) -> Result<Option<usize>> {
+        let change_at = |index| self.changes.cell(index).filter(|change| change.key() < keys.end);
+        let adds = |change: Cell<'_>| !change.kind().is_deletion() && !self.in_later_deleted_range(change);
+        match change_at(next) {
+            Some(change) if adds(change) => return Ok(None),
+            None if self.changes.deleted().overlapping(keys).next().is_none() => return Ok(Some(next)),
+            _ => {}
+        }
+        let Some(node) = unless_damaged(self.sharing.pager.node(reference, level, Fetch::InPassing))? else {
+            return Ok(None);
+        };
+        if level > 0 {
+            for index in 0..node.count() {
+                match self.pass_over(&node.child(index), level - 1, node.child_span(index, keys), next)? {
+                    Some(beyond) => next = beyond,
+                    None => return Ok(None),
+                }
+            }
+            return Ok(Some(next));
+        }
+        while let Some(change) = change_at(next) {
+            if adds(change) || node.search(change.key()).is_ok() {
+                return Ok(None);
+            }
+            next += 1;
+        }
+        Ok((!node.cells().any(|cell| self.in_later_deleted_range(cell))).then_some(next))
     }
 
     /// Whether a subtree that has no change is taken apart all the same, for the sake of what precedes it.
@@ -202,10 +253,6 @@ impl<'a, P: Pages, C: Changes> Merge<'a, P, C> {
         rare!(LeavesPacked if packs && !is_pinned);
         let repacks = self.repacking && level == 0 && !self.stopped && !self.builder.pages.is_spent();
         Ok(!is_pinned && (packs || repacks || self.builder.wants_neighbour(level)?))
-    }
-
-    fn end_node(&mut self, level: u8, appended: bool) -> Result<()> {
-        if self.style == Style::Local { self.builder.end_node(level, appended) } else { Ok(()) }
     }
 
     /// Returns whether the last change lies behind all the leaf's cells.
