@@ -350,8 +350,16 @@ impl Storage {
     }
 
     /// Up to `most` stored keys from `start` on whose deadline has come, and whether those are all.
-    pub fn due_keys(&self, start: &[u8], most: usize) -> Result<(Vec<Vec<u8>>, bool)> {
-        read::due_keys(&self.parts.base.pager, &self.version().superblock, start, self.time().now_ms(), most)
+    pub fn due_keys(&self, start: &[u8], most: usize, skips_pinned: bool) -> Result<(Vec<Vec<u8>>, bool)> {
+        let pinned = self.parts.committer.with_budget(|budget, _| budget.pinned()).filter(|_| skips_pinned);
+        read::due_keys(
+            &self.parts.base.pager,
+            &self.version().superblock,
+            start,
+            self.time().now_ms(),
+            pinned,
+            most,
+        )
     }
 
     /// Makes the next checkpoint use the backlog, if it has room.

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
 use super::locks::Claim;
-use crate::model::{Durability, Mode, Result, successor};
+use crate::model::{Durability, ErrorKind, Mode, Result, successor};
 use crate::storage::{Entry, Kind, Lookup, Span, Waiting};
 
 const MAX_BATCH_KEYS: usize = 512;
@@ -29,6 +29,8 @@ pub struct Sweeper {
     /// Keys that were found and not yet dealt with, in key order.
     batch: Vec<Vec<u8>>,
     is_last_batch: bool,
+    /// A batch was refused as `Full`. Removing a pinned key takes space, so the pass goes on with the others.
+    skips_pinned: bool,
     offered: usize,
 }
 
@@ -40,10 +42,14 @@ impl Sweeper {
             return Ok(Sweep::Blocked);
         }
         self.batch.clear();
-        if outcome.is_ok() && !self.is_last_batch {
+        let is_full = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Full);
+        if is_full && !std::mem::replace(&mut self.skips_pinned, true) {
+            (self.cursor, self.is_last_batch) = (Some(Vec::new()), false);
+        }
+        if (outcome.is_ok() || is_full) && !self.is_last_batch {
             return Ok(Sweep::More);
         }
-        (self.cursor, self.is_last_batch) = (None, false);
+        (self.cursor, self.is_last_batch, self.skips_pinned) = (None, false, false);
         engine.counters.sweeps.fetch_add(1, Relaxed);
         if self.offered >= SWEPT_KEYS_WORTH_A_CHECKPOINT {
             self.offered = 0;
@@ -67,7 +73,7 @@ impl Sweeper {
             self.cursor = (!more).then(Vec::new);
             return Ok(());
         };
-        (self.batch, self.is_last_batch) = storage.due_keys(cursor, most)?;
+        (self.batch, self.is_last_batch) = storage.due_keys(cursor, most, self.skips_pinned)?;
         self.offered += self.batch.len();
         *cursor = self.batch.last().map_or_else(Vec::new, |last| successor(last));
         Ok(())

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::format::{Reference, Root};
+use crate::format::{Generation, Reference, Root};
 use crate::model::{ErrorKind, Result};
 use crate::storage::pages::{Fetch, Haste, Node, Pager};
 use crate::storage::record::{Cell, OwnedCell, Span};
@@ -110,10 +110,18 @@ impl Tree<'_> {
     }
 
     /// Visits the cells from `start` on whose deadline has come, passing over every subtree that has
-    /// none or is damaged. Returns whether it got to the end.
-    pub fn scan_due(&self, start: &[u8], now_ms: u64, visit: &mut Visitor<'_>) -> Result<bool> {
+    /// none, is `pinned` or is damaged. Returns whether it got to the end.
+    pub fn scan_due(
+        &self,
+        start: &[u8],
+        now_ms: u64,
+        pinned: Option<Generation>,
+        visit: &mut Visitor<'_>,
+    ) -> Result<bool> {
         let span = Span { start, end: Span::ALL.end };
-        self.root.top.map_or(Ok(true), |top| self.due_below(&top, self.root.level, span, now_ms, visit))
+        self.root
+            .top
+            .map_or(Ok(true), |top| self.due_below(&top, self.root.level, span, now_ms, pinned, visit))
     }
 
     fn due_below(
@@ -122,9 +130,10 @@ impl Tree<'_> {
         level: u8,
         span: Span<'_>,
         now_ms: u64,
+        pinned: Option<Generation>,
         visit: &mut Visitor<'_>,
     ) -> Result<bool> {
-        if reference.deadline > now_ms {
+        if reference.deadline > now_ms || Some(reference.generation) <= pinned {
             return Ok(true);
         }
         let node = match self.pager.node(reference, level, Fetch::InPassing) {
@@ -134,7 +143,7 @@ impl Tree<'_> {
         for index in indices_in(&node, span) {
             let go_on = match level {
                 0 => !node.cell(index).entry().is_expired(now_ms) || visit(node.cell(index))?,
-                _ => self.due_below(&node.child(index), level - 1, span, now_ms, visit)?,
+                _ => self.due_below(&node.child(index), level - 1, span, now_ms, pinned, visit)?,
             };
             if !go_on {
                 return Ok(false);
