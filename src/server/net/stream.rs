@@ -281,8 +281,10 @@ impl Stream {
 /// Answers, in the clear, a client that opens with HTTP or RESP in place of a handshake.
 fn turn_away_foreigner(io: &mut Tracked, buffer: &mut [u8]) -> io::Result<()> {
     let Socket::Tcp(socket) = &io.socket else { return Ok(()) };
-    let Some(answer) = socket.peek(buffer).ok().and_then(|length| foreign::answer(&buffer[..length], false))
-    else {
+    let peeked = unless_blocked(socket.peek(buffer))?;
+    // What comes from now on must be looked at first, too.
+    io.readable &= peeked.is_some();
+    let Some(answer) = peeked.and_then(|length| foreign::answer(&buffer[..length], false)) else {
         return Ok(());
     };
     // Closing with its request unread would reset the connection, and might lose the answer.
