@@ -2,12 +2,13 @@
 
 use std::io::Read;
 use std::path::Path;
+use std::sync::Arc;
 
 use super::filling::{Filling, fill_store};
 use crate::clock::{Clock, SystemClock};
 use crate::db::backup::BackupReader;
-use crate::disk::NewFile;
-use crate::format::{Header, Identity, RegionKind, Root, Superblock};
+use crate::disk::{Device, FileDisk, NewFile};
+use crate::format::{Front, Header, Identity, RegionKind, Root, Superblock, belongs_to_cluster};
 use crate::model::{Layout, Result, Revision, ValueRef, check_layout};
 use crate::storage::offline::{Builder, build_metadata, revision_after_loss};
 use crate::storage::{Entry, Kind};
@@ -36,6 +37,9 @@ pub fn restore(
 ) -> Result<u64> {
     check_layout(&options.layout)?;
     let header = Header::plan(&options.layout, Identity::random(SystemClock.wall_micros() / 1000)?)?;
+    if options.overwrite && takes_part_in_cluster(path.as_ref()) {
+        return Err(belongs_to_cluster().about(path.as_ref().display()));
+    }
     let file = NewFile::create(path, options.overwrite)?;
     let mut backup = BackupReader::new(backup)?;
     let mut keys = 0;
@@ -54,6 +58,12 @@ pub fn restore(
     file.publish()?;
     progress(keys, keys);
     Ok(keys)
+}
+
+/// A plain store in its place would be served at the member's address, beside the cluster.
+fn takes_part_in_cluster(path: &Path) -> bool {
+    let front = FileDisk::open_read_only(path).and_then(|disk| Front::read(&Device::new(Arc::new(disk))));
+    front.is_ok_and(|front| front.superblock.member.is_some_and(|member| !member.ballot.retired))
 }
 
 fn build_data(

@@ -32,6 +32,7 @@ pub struct Members {
 struct Known {
     /// Where new connections go first.
     chosen: Option<Standing>,
+    has_met_cluster: bool,
     /// Since when only followers have been found.
     detour_began: Option<Instant>,
     /// The process in which a probe is under way. A forked child lacks its thread.
@@ -126,7 +127,7 @@ impl Members {
             }
             let deadline = Instant::now() + if leader.is_some() { share.min(SECOND_OPINION) } else { share };
             let endpoint = &self.endpoints[place];
-            let connection = match endpoint.dial(deadline) {
+            let connection = match endpoint.dial(deadline).and_then(|connection| self.vet(connection)) {
                 Ok(connection) => connection,
                 Err(failure) => {
                     round.cut_short |= Instant::now() >= deadline;
@@ -139,11 +140,21 @@ impl Members {
             if round.best.as_ref().is_none_or(|(best, _)| standing.rank() > best.rank()) {
                 round.best = Some((standing, connection));
             }
-            if Some(standing) == chosen && !standing.relays() {
+            if Some(standing) == chosen && standing.leads() {
                 break;
             }
         }
         round
+    }
+
+    /// A server in no cluster may be a member that has lost its file. What it acknowledged, the cluster would not have.
+    fn vet(&self, connection: Connection) -> Result<Connection> {
+        let mut known = self.known();
+        known.has_met_cluster |= connection.role.is_some();
+        if known.has_met_cluster && connection.role.is_none() {
+            return Err(Error::new(ErrorKind::Unreachable, "it is not a member of the cluster"));
+        }
+        Ok(connection)
     }
 
     /// Gives until when a connection to a follower should be used. That grows while the leader stays

@@ -56,6 +56,11 @@ impl Source {
         storage.check_open().map(|()| pages)
     }
 
+    /// The later ones have to outrun the log.
+    pub fn is_in_first_pass(&self) -> bool {
+        self.is_in_pass && self.passes == 1
+    }
+
     fn is_recent(&self, storage: &Storage) -> bool {
         self.pinned.as_ref().is_some_and(|(pin, _)| {
             let (sent, present) = (&pin.version().superblock, storage.version());

@@ -56,8 +56,9 @@ pub struct Report {
     pub clock_offset: ClockOffset,
     pub wall_gap_ms: i64,
     pub room: Room,
-    pub awaits_room: bool,
+    pub wanted_room: u64,
     pub problem: Option<String>,
+    pub retry_window_ms: u64,
 }
 
 #[derive(Default)]
@@ -109,7 +110,8 @@ impl Envelope {
                 is_exact: it.is_room_exact(),
                 max_change_bytes: it.max_change_bytes(),
             },
-            awaits_room: it.awaits_room(),
+            wanted_room: it.wanted_room(),
+            retry_window_ms: it.retry_window_ms(),
             problem: it.problem().map(|problem| problem.chars().take(MAX_PROBLEM_CHARS).collect()),
         };
         if !are_possible([report.start.index, report.last.index, report.commit, report.room.pages]) {
@@ -192,7 +194,8 @@ fn build_report<'a>(builder: &mut FlatBufferBuilder<'a>, report: &Report) -> WIP
         room: report.room.pages,
         is_room_exact: report.room.is_exact,
         max_change_bytes: report.room.max_change_bytes,
-        awaits_room: report.awaits_room,
+        wanted_room: report.wanted_room,
+        retry_window_ms: report.retry_window_ms,
         problem: report.problem.as_ref().map(|problem| builder.create_string(problem)),
     };
     fb::Report::create(builder, &fields)

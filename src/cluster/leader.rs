@@ -32,6 +32,7 @@ pub struct Leader {
     /// The first is under way.
     requests: VecDeque<Request>,
     awaited: Option<Awaited>,
+    has_changed_members: bool,
     /// For each of the latest entries, the pages that this term's commits up to it may need.
     demands: VecDeque<(u64, u64)>,
 }
@@ -81,6 +82,12 @@ impl Leader {
         }
         let message = format!("{MAX_REQUESTS} changes to the cluster are waiting already; try again later");
         drop(request.answer.try_send(Err(Error::new(ErrorKind::Busy, message))));
+    }
+
+    pub fn refuse_all(&mut self, cause: &Error) {
+        while !self.requests.is_empty() {
+            self.answer(Err(cause.clone()));
+        }
     }
 
     /// Proposes whatever is next, and begins a round if reads wait for one.
@@ -141,6 +148,13 @@ impl Leader {
 
     /// Nothing is in flight.
     fn propose(&mut self, cx: &mut Context<'_>) -> Result<()> {
+        // Until a later entry shows them that a change is committed, the others would elect by the old list of members.
+        let term = cx.node.raft.term;
+        if std::mem::take(&mut self.has_changed_members)
+            && let Some(entry) = cx.node.mut_store().replica.stage_empty(term, None).map(entry_of)
+        {
+            return self.append(cx.node, entry);
+        }
         match self.awaited.take() {
             Some(Awaited::Entry(granted)) => self.answer(Ok(granted)),
             Some(Awaited::Transfer) if cx.node.raft.lead_transferee.is_some() => {
@@ -153,7 +167,7 @@ impl Leader {
             }
             None => {}
         }
-        let (term, caught_up) = (cx.node.raft.term, caught_up_learner(cx));
+        let caught_up = caught_up_learner(cx);
         // Anything else waits until no commit is under way, since a transfer would drop it, and a snapshot is of one state.
         let is_asked = !self.requests.is_empty() || caught_up.is_some();
         self.let_commits_on(cx.node, !is_asked);
@@ -172,10 +186,9 @@ impl Leader {
         };
         match plan {
             Ok(Plan::Change(state, granted)) => {
-                let Some(entry) = cx.node.mut_store().replica.stage_state(term, state.encode()).map(entry_of)
-                else {
-                    return Ok(());
-                };
+                let entry = cx.node.mut_store().replica.stage_empty(term, Some(state.encode())).map(entry_of);
+                let Some(entry) = entry else { return Ok(()) };
+                self.has_changed_members = state.members != cx.state.members;
                 (self.awaited, *cx.unfinished) = (granted.map(Awaited::Entry), state.command);
                 self.append(cx.node, entry)
             }

@@ -14,12 +14,13 @@ use super::leader::{Context, Leader};
 use super::log::{Log, Node};
 use super::peers::Peers;
 use super::state::SnapshotCommand;
+use super::status::status_of;
 use super::time::{Timekeeper, follow_wall_clocks};
 use super::{Leadership, Request, State};
 use crate::clock::{Clock, ClockOffset};
 use crate::disk::Disk;
 use crate::format::{Applied, Ballot, MemberId, Membership};
-use crate::model::{ClusterMember, ClusterStatus, Error, MemberRole, Options, Result};
+use crate::model::{ClusterStatus, Error, Options, Result};
 use crate::storage::{EntryId, Replica, Storage};
 use crate::txn::Engine;
 
@@ -219,12 +220,21 @@ impl Member {
         self.save_ballot(|ballot| ballot.retired = true)
     }
 
-    /// For the only voter, once its store has stopped writing. Nobody can take its lead, so it may go on reading.
-    pub fn stand_still(&mut self, is_news: bool) {
-        if is_news {
-            self.replica().end_round(u64::MAX);
+    /// In the place of `step`, for the only voter, once its store has stopped writing. Nobody can take its lead, so
+    /// it may go on reading.
+    pub fn stand_still(&mut self) {
+        self.replica().end_round(u64::MAX);
+        if let (Some(leader), Err(cause)) = (&mut self.leader, self.engine.storage.device().check_writable())
+        {
+            leader.refuse_all(&cause);
         }
         while self.node.mut_store().replica.step_writer() {}
+    }
+
+    /// For when the others may have grown: no commit is refused for what they have reported so far.
+    pub fn await_news_of_room(&mut self) {
+        self.peers.doubt_room();
+        self.has_news_of_room = true;
     }
 
     pub fn receive(
@@ -298,6 +308,7 @@ impl Member {
                 Context { node, storage: &storage, state: &self.state, peers: &self.peers, unfinished, now };
             if std::mem::take(&mut self.has_news_of_room) || is_tick {
                 leader.limit_commits(&cx);
+                self.engine.keep_retry_tokens_for(self.peers.longest_retry_window_ms());
             }
             leader.step(&mut cx)?;
             self.settle(send)?;
@@ -381,8 +392,8 @@ impl Member {
         if report.last.term == message.term {
             self.catch_up_to.get_or_insert(report.last.index);
         }
-        if report.awaits_room && !self.replica().room().is_exact {
-            self.replica().make_room();
+        if report.wanted_room > 0 {
+            self.replica().make_room(report.wanted_room);
         }
         let (log, start) = (&mut self.node.raft.raft_log, report.start);
         if start.term != 0 && log.match_term(start.index, start.term) {
@@ -426,7 +437,7 @@ impl Member {
         self.timekeeper.take_over(storage.time(), term, self.node.store().replica.time_ms());
         self.leader = Some(Leader::begin(&mut self.node, storage).ok_or(Ending::Reopen)?);
         (self.follower, self.copy_from, self.declined_at) = (Follower::default(), None, None);
-        self.catch_up_to = Some(self.replica().last().index);
+        (self.catch_up_to, self.has_news_of_room) = (Some(self.replica().last().index), true);
         tracing::info!("this member leads the cluster in term {term}");
         Ok(())
     }
@@ -553,12 +564,18 @@ impl Member {
             start: replica.entries().start(),
             last: replica.last(),
             commit: replica.confirmed().applied.index,
-            revision: replica.confirmed().end.revision,
+            // A rollback has a revision, but no change in the log.
+            revision: replica
+                .confirmed()
+                .end
+                .revision
+                .max(self.engine.storage.version().superblock.revision_floor),
             time_ms: time.now_ms(),
             clock_offset: time.offset(),
             wall_gap_ms: time.wall_gap_ms(),
             room: replica.room(),
-            awaits_room: self.leader.is_some() && replica.demand().1,
+            wanted_room: if self.leader.is_some() { replica.demand().1 } else { 0 },
+            retry_window_ms: self.engine.options().retry_window_ms(),
             problem,
         }
     }
@@ -571,25 +588,8 @@ impl Member {
 
     /// The cluster as this member sees it.
     pub fn status(&self) -> ClusterStatus {
-        let (own, now, leader) = (self.report(), self.clock.elapsed(), self.known_leader());
-        let last_report = |id| if id == self.id() { Some(&own) } else { self.peers.last_report(id) };
-        let commit = self.state.members.iter().filter_map(|it| last_report(it.id)).map(|it| it.commit).max();
-        let members = self.state.members.iter().map(|member| {
-            let report = last_report(member.id).cloned().unwrap_or_default();
-            let role = match member.is_voter {
-                _ if member.id != self.id() && self.peers.report(member.id, now).is_none() => {
-                    MemberRole::Unreachable
-                }
-                _ if Some(member.id) == leader => MemberRole::Leader,
-                true => MemberRole::Follower,
-                false => MemberRole::Learner,
-            };
-            let problem = report.problem.filter(|_| role != MemberRole::Unreachable);
-            let lag = commit.unwrap_or(0) - report.commit;
-            ClusterMember { addr: member.addr.clone(), role, revision: report.revision, lag, problem }
-        });
-        let leader = leader.and_then(|id| self.state.member(id)).map(|member| member.addr.clone());
-        ClusterStatus { leader, term: self.node.raft.term, members: members.collect() }
+        let (own, now) = ((self.id(), &self.report()), self.clock.elapsed());
+        status_of(&self.state, own, &self.peers, self.known_leader(), self.node.raft.term, now)
     }
 }
 

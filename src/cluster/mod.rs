@@ -7,7 +7,7 @@
 //! | `member` | one step: ticks, messages in and out, what must be synced first |
 //! | `leader`, `changes` | proposing groups, rounds for reads; what an operator's request comes to |
 //! | `follower` | taking the leader's entries as room allows |
-//! | `peers` | what the others have reported, and what they have claimed to hold |
+//! | `peers`, `status` | what the others have reported and have claimed to hold; that, for an operator |
 //! | `time` | the cluster's clock |
 //! | `log` | the ring as the `raft` crate sees it |
 //! | `copy` | a store's pages, for a member that the ring has passed |
@@ -40,6 +40,8 @@ mod request;
 #[cfg(feature = "cluster")]
 pub mod setup;
 mod state;
+#[cfg(feature = "cluster")]
+mod status;
 #[cfg(feature = "cluster")]
 mod time;
 #[cfg(feature = "cluster")]

@@ -53,6 +53,14 @@ impl Peers {
         self.0.retain(|id, _| !state.has_removed(*id));
     }
 
+    pub fn doubt_room(&mut self) {
+        self.0.values_mut().for_each(|peer| peer.report.room.is_exact = false);
+    }
+
+    pub fn longest_retry_window_ms(&self) -> u64 {
+        self.0.values().map(|peer| peer.report.retry_window_ms).max().unwrap_or(0)
+    }
+
     pub fn remembered(&self, id: MemberId) -> Claim {
         self.0.get(&id).map(|peer| peer.remembered).unwrap_or_default()
     }

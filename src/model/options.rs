@@ -62,6 +62,10 @@ impl Default for Options {
 }
 
 impl Options {
+    pub(crate) fn retry_window_ms(&self) -> u64 {
+        u64::try_from(self.retry_window.as_millis()).unwrap_or(u64::MAX)
+    }
+
     pub(crate) const MIN_MEMORY_LIMIT: u64 = 8 << 20;
 
     /// The most that one transaction may change, as far as memory goes.

@@ -79,7 +79,7 @@ enum Served {
 /// Finds the mistakes in `config` that show without opening the store or listening. It changes nothing.
 pub fn check(config: &Config) -> Result<()> {
     let policy = Policy::load(config)?;
-    config.join.iter().try_for_each(|_| policy.peer_secret().map(drop))?;
+    config.join.iter().try_for_each(|_| policy.peer_secrets().map(drop))?;
     check_options(&config.options)?;
     fit_options(config)?;
     let all = addresses(config);
@@ -117,7 +117,7 @@ impl Prepared {
             .map(|(address, service)| Ok((Port::claim(address, &all)?, service)))
             .collect::<Result<_>>()?;
         let plain = match &config.join {
-            _ if store_file::is_member(&config.file) => policy.peer_secret().map(|_| None)?,
+            _ if store_file::is_member(&config.file) => policy.peer_secrets().map(|_| None)?,
             Some(known) => {
                 cluster::join(&config, &policy, known, &own_address(&config, &ports)?).map(|()| None)?
             }

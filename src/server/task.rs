@@ -68,7 +68,7 @@ impl Task {
             }
             (Self::CountView(view, number), _) => tasks::confirmed(store, count(view, number)),
             (Self::Found, _) => {
-                shared.policy().peer_secret()?;
+                shared.policy().peer_secrets()?;
                 let id = getrandom::u64()
                     .map_err(|cause| Error::new(ErrorKind::Io, format!("cannot draw an id: {cause}")))?;
                 found(storage, id, shared.addr.as_deref().map_err(Error::clone)?)?;

@@ -314,12 +314,13 @@ impl Worker {
                     self.awaiting_engine.push(slot);
                 }
             }
-            Ok(Next::HandOver(greeting)) => {
+            Ok(Next::HandOver(link)) => {
+                let (greeting, grant) = *link;
                 let mut stream = self.close(slot, None);
                 if let (Some(member), Ok(())) =
                     (&self.context.shared.cluster, stream.deregister(self.poll.registry()))
                 {
-                    member.order(cluster::Order::Link(*greeting, stream));
+                    member.order(cluster::Order::Link(greeting, grant, stream));
                 }
             }
             Ok(Next::Close) => drop(self.close(slot, None)),

@@ -178,10 +178,10 @@ impl Replica {
         Some(self.stage_own(group, term, None))
     }
 
-    /// `None` while commits have yet to be staged, or there is no room.
-    pub fn stage_state(&mut self, term: u64, state: Vec<u8>) -> Option<&Group> {
+    /// Stages an entry without changes. `None` while commits have yet to be staged, or there is no room.
+    pub fn stage_empty(&mut self, term: u64, state: Option<Vec<u8>>) -> Option<&Group> {
         let group = self.committer.empty_group(Revision(0))?;
-        Some(self.stage_own(group, term, Some(state)))
+        Some(self.stage_own(group, term, state))
     }
 
     /// Makes the store's own commits wait, or lets them go on.
@@ -206,9 +206,9 @@ impl Replica {
         self.base.events.announce(Event::Room);
     }
 
-    /// The pages that this leader's staged commits may need, and whether one waits for the followers to find more room.
-    pub fn demand(&self) -> (u64, bool) {
-        self.committer.with_replication(|it| (it.taken_by_closed, it.awaits_room)).unwrap_or_default()
+    /// The pages that this leader's staged commits may need, and the room that one waits for the followers to find.
+    pub fn demand(&self) -> (u64, u64) {
+        self.committer.with_replication(|it| (it.taken_by_closed, it.wanted_room)).unwrap_or_default()
     }
 
     pub fn set_peer_limits(&self, limits: PeerLimits) {
@@ -234,10 +234,15 @@ impl Replica {
         self.committer.room()
     }
 
-    /// Has the upkeep make `room` exact.
-    pub fn make_room(&self) {
+    /// Has the upkeep do what it can for `room` to reach `pages`.
+    pub fn make_room(&self, pages: u64) {
+        let room = self.room();
+        if room.is_exact || room.pages >= pages {
+            return;
+        }
         self.committer.with_backpressure(|waiting| {
             waiting.ask_for(|needs| &mut needs.settling);
+            waiting.ask_for(|needs| &mut needs.growth);
             waiting.ask_for(|needs| &mut needs.checkpoint);
         });
     }

@@ -1,6 +1,7 @@
 //! Runs one transaction from its request to its commit, without ever waiting for the disk.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Wake, Waker};
 use std::thread::{self, Thread};
@@ -24,6 +25,7 @@ pub struct Engine {
     pub(super) counters: Counters,
     pub(super) lines: Arc<Lines>,
     watches: Arc<Watches>,
+    retry_window_ms: AtomicU64,
 }
 
 /// One request's circumstances, kept over all the attempts to run it.
@@ -32,6 +34,7 @@ pub struct Attempt {
     pub view: Option<View>,
     pub haste: Haste,
     waiting: Waiting,
+    most_jobs: usize,
     has_committed: bool,
     /// Without one, a request that asks to wait does not.
     pub waiter: Option<Box<Waiter>>,
@@ -45,6 +48,7 @@ impl Attempt {
             view: None,
             haste: Haste::Patient,
             waiting: Waiting::default(),
+            most_jobs: usize::MAX,
             has_committed: false,
             waiter: None,
         }
@@ -57,9 +61,18 @@ impl Engine {
         Self {
             watches: Watches::start(&storage),
             lines: Lines::start(&storage),
+            retry_window_ms: storage.options().retry_window_ms().into(),
             storage,
             locks: LockTable::default(),
             counters: Counters::default(),
+        }
+    }
+
+    /// For a leader, whose followers have told their own clients how long they may resend. It never shortens that.
+    #[cfg(feature = "cluster")]
+    pub fn keep_retry_tokens_for(&self, window_ms: u64) {
+        if window_ms > self.retry_window_ms.load(Relaxed) {
+            self.retry_window_ms.store(window_ms, Relaxed);
         }
     }
 
@@ -159,6 +172,7 @@ impl Engine {
         let limit = attempt.reply_limit.min(self.options().frame_limit());
         let retry = request.token.filter(|_| plan.writes).map(|token| Retry::new(request, &token));
         let mut execution = Execution {
+            retry_window_ms: self.retry_window_ms.load(Relaxed),
             storage: &self.storage,
             lines: &self.lines,
             request,
@@ -168,6 +182,7 @@ impl Engine {
             haste: attempt.haste,
             waiting: &mut attempt.waiting,
             waiter: attempt.waiter.as_deref_mut(),
+            most_jobs: &mut attempt.most_jobs,
             committed: false,
         };
 
@@ -192,6 +207,11 @@ impl Engine {
             // A rollback takes no locks. A commit is refused if one came between, and anything else is
             // run again, once for each rollback.
             if reader.is_outdated() && !execution.committed {
+                continue;
+            }
+            if matches!(&step, Step::Done(Err(error), _) if error.kind() == ErrorKind::Full)
+                && execution.takes_fewer(reply)
+            {
                 continue;
             }
             (reply.waited, attempt.has_committed) = (waited, execution.committed);

@@ -10,8 +10,11 @@ use super::plan::Plan;
 use super::queue::Queue;
 use super::tokens::Retry;
 use super::waiting::{Lines, Waiter};
-use crate::model::{ErrorKind, Op, Reply, Request, Result, Revision};
+use crate::model::{ErrorKind, KeyOp, Op, QueueOp, Reply, Request, Result, Revision};
 use crate::storage::{Haste, Reader, Span, Storage, Ticket, Waiting};
+
+/// A shorter value fits in a reply under any settings.
+const LEAST_CHECKED_BYTES: usize = 2048;
 
 #[derive(Debug)]
 pub enum Step {
@@ -34,14 +37,25 @@ pub struct Execution<'a, 'q> {
     pub request: &'a Request<'q>,
     pub plan: &'a Plan<'q>,
     pub retry: Option<Retry>,
+    pub retry_window_ms: u64,
     pub limit: usize,
     pub haste: Haste,
     pub waiting: &'a mut Waiting,
     pub waiter: Option<&'a mut Waiter>,
+    pub most_jobs: &'a mut usize,
     pub committed: bool,
 }
 
 impl Execution<'_, '_> {
+    /// After `Full`: whether to run it again, because it took several jobs and half as many may fit.
+    #[cold]
+    pub fn takes_fewer(&mut self, reply: &Reply) -> bool {
+        let ops = self.request.ops.iter().enumerate().take(reply.len());
+        let takes = ops.filter(|(_, op)| matches!(op, Op::Queue(_, QueueOp::Take { .. })));
+        let most = takes.map(|(index, _)| reply.jobs(index).len()).max().filter(|&most| most > 1);
+        most.map(|most| *self.most_jobs = most / 2).is_some()
+    }
+
     #[inline]
     pub fn run(&mut self, reader: &mut Reader<'_>, reply: &mut Reply) -> Step {
         reply.clear();
@@ -53,6 +67,7 @@ impl Execution<'_, '_> {
             overlay,
             reply,
             reply_limit: ReplyLimit { bytes: self.limit, passed: false },
+            most_jobs: *self.most_jobs,
         };
         let ran = self.haste.run(|| {
             let replayed =
@@ -83,9 +98,8 @@ impl Execution<'_, '_> {
         });
         let mut entries = if outcome.is_ok() { overlay.entries() } else { Default::default() };
         if let (Some(retry), Some(record)) = (&self.retry, &record) {
-            let window = u64::try_from(storage.options().retry_window.as_millis()).unwrap_or(u64::MAX);
-            entries
-                .push(retry.entry(record, storage.time().now_ms().saturating_add(window).saturating_add(1)));
+            let last_ms = storage.time().now_ms().saturating_add(self.retry_window_ms);
+            entries.push(retry.entry(record, last_ms.saturating_add(1)));
         }
         if entries.is_empty() {
             reply.revision = reader.as_of.unwrap_or_else(|| storage.last_revision());
@@ -123,5 +137,10 @@ fn run_operations<'a>(run: &mut Run<'_, '_, 'a>, request: &'a Request<'_>, plan:
         };
         outcome.and_then(|()| run.reply_limit.admit(run.reply, 0)).map_err(|error| error.at_op(index))?;
     }
-    Ok(())
+    request.ops.iter().enumerate().try_for_each(|(index, op)| match *op {
+        Op::Key(key, KeyOp::Set { value, .. }) if value.len() > LEAST_CHECKED_BYTES => {
+            run.check_readable(plan.slots[key] as usize).map_err(|error| error.at_op(index))
+        }
+        _ => Ok(()),
+    })
 }

@@ -15,7 +15,12 @@ pub struct Run<'r, 's, 'a> {
     pub overlay: Overlay<'a>,
     pub reply: &'r mut Reply,
     pub reply_limit: ReplyLimit,
+    /// A take gives no more, whatever it asks for.
+    pub most_jobs: usize,
 }
+
+/// What a reply with one record needs besides the key and the value.
+const LONE_RECORD_BYTES: usize = 3 * Reply::OVERHEAD;
 
 #[derive(Clone, Copy)]
 pub struct ReplyLimit {
@@ -35,6 +40,14 @@ impl ReplyLimit {
             )));
         }
         Ok(())
+    }
+
+    /// As `admit`, for the record of `key`.
+    #[inline]
+    fn admit_record(&mut self, reply: &Reply, more: usize, key: &[u8]) -> Result<()> {
+        let is_alone_too_large = more + LONE_RECORD_BYTES - Reply::OVERHEAD > self.bytes;
+        let admitted = self.admit(reply, more);
+        admitted.map_err(|error| if is_alone_too_large { fits_no_reply(key, self.bytes) } else { error })
     }
 
     /// The size of reply at which a list of records or jobs stops. Half the limit is left for the
@@ -81,7 +94,11 @@ impl<'a> Run<'_, '_, 'a> {
             }
             (KeyOp::Get | KeyOp::Del | KeyOp::Expire(_), None) => return Ok(()),
             (KeyOp::Get, Some(entry)) => {
-                self.reply_limit.admit(self.reply, Reply::OVERHEAD + self.reader.value_len(&entry)?)?;
+                self.reply_limit.admit_record(
+                    self.reply,
+                    Reply::OVERHEAD + self.reader.value_len(&entry)?,
+                    key,
+                )?;
                 let bytes = self.reader.value(&entry, false)?;
                 self.reply.set_record(self.reader.unix_record(entry.record(&bytes)?));
                 return Ok(());
@@ -112,6 +129,18 @@ impl<'a> Run<'_, '_, 'a> {
         };
         drop(seen);
         self.overlay.put(slot, write)
+    }
+
+    /// Refuses to leave a value in `slot` that could be neither read nor backed up.
+    #[inline]
+    pub fn check_readable(&self, slot: usize) -> Result<()> {
+        let limit = self.storage.options().frame_limit();
+        match self.overlay.own(slot) {
+            Some(it) if it.key.len() + it.body.len() + LONE_RECORD_BYTES > limit => {
+                Err(fits_no_reply(it.key, limit))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn on_range(&mut self, span: Span<'_>, op: RangeOp) -> Result<()> {
@@ -152,7 +181,7 @@ impl<'a> Run<'_, '_, 'a> {
                     reply.set_more(true);
                     return Ok(false);
                 }
-                reply_limit.admit(reply, size)?;
+                reply_limit.admit_record(reply, size, entry.key)?;
                 let key = text_of(entry.key)
                     .map_err(|_| Error::corrupt(format!("the key {} is not UTF-8", Quoted(entry.key))))?;
                 if keys_only {
@@ -202,4 +231,13 @@ fn add(key: &[u8], old: Option<Entry<'_>>, delta: i64) -> Result<i64> {
             format!("cannot add {delta} to {}: it holds {number}, and the sum passes 64 bits", Quoted(key)),
         )
     })
+}
+
+#[cold]
+fn fits_no_reply(key: &[u8], limit: usize) -> Error {
+    Error::too_large(format!(
+        "with the value of {}, a reply would be larger than {}; raise max_frame_size, and memory_limit to four times that",
+        Quoted(key),
+        Size(limit as u64)
+    ))
 }

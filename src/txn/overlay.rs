@@ -223,7 +223,7 @@ impl<'a> Overlay<'a> {
     }
 
     #[inline]
-    fn own(&self, slot: usize) -> Option<Entry<'_>> {
+    pub fn own(&self, slot: usize) -> Option<Entry<'_>> {
         Some(self.writes.get(slot)?.as_ref()?.entry(self.key(slot)))
     }
 

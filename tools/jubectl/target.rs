@@ -82,6 +82,8 @@ impl Target {
         let mut options = Options::default();
         options.create = false;
         options.memory_limit = self.memory_limit.unwrap_or(options.memory_limit);
+        // Only memory limits a reply here, so `--memory-limit` brings any value within reach.
+        options.max_frame_size = u64::MAX;
         let (store, unwritable) = match Store::open_with(path, &options) {
             // A file that cannot be written can still be read.
             Err(cause) if matches!(cause.kind(), ErrorKind::Io | ErrorKind::Full | ErrorKind::ReadOnly) => {

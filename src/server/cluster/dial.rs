@@ -24,7 +24,13 @@ pub struct Dialled {
 impl Dialled {
     /// Connects to the member at `addr` as a peer.
     pub fn as_peer(addr: &str, policy: &Policy) -> Result<Self> {
-        Self::with_token(addr, policy, policy.peer_secret()?)
+        let mut secrets = policy.peer_secrets()?;
+        loop {
+            match Self::with_token(addr, policy, secrets.pop()) {
+                Err(error) if error.kind() == ErrorKind::Unauthorized && !secrets.is_empty() => {}
+                outcome => return outcome,
+            }
+        }
     }
 
     pub fn with_token(addr: &str, policy: &Policy, access_token: Option<String>) -> Result<Self> {

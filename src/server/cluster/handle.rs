@@ -12,6 +12,7 @@ use crate::cluster::{Granted, Leadership, Request, State, Wish};
 use crate::format::MemberId;
 use crate::model::{ClusterMember, ClusterStatus, Error, ErrorKind, Result};
 use crate::server::net::Stream;
+use crate::server::settings::Grant;
 use crate::sync::{Mutex, MutexGuard, Unpoisoned};
 
 pub struct Cluster {
@@ -34,8 +35,10 @@ pub struct Seen {
 
 pub enum Order {
     Ask(Request),
-    /// A connection whose greeting has been accepted.
-    Link(Greeting, Stream),
+    /// A connection whose greeting has been accepted, under this access token.
+    Link(Greeting, Arc<Grant>, Stream),
+    /// The members have been told to grow. The sender is dropped once this one goes by that.
+    Grown(Sender<()>),
     /// Hands on the lead, if it has it, and then answers.
     StepDown(Sender<()>),
 }
@@ -82,6 +85,13 @@ impl Cluster {
         awaited
             .recv()
             .map_err(|_| Error::new(ErrorKind::Io, "this member lost the lead before it knew the outcome"))?
+    }
+
+    /// On return a leader refuses no commit for the room that the others had before.
+    pub fn note_growth(&self) {
+        let (done, awaited) = bounded(0);
+        self.order(Order::Grown(done));
+        let _ = awaited.recv();
     }
 
     pub fn check_cluster(&self, id: u64) -> Result<()> {

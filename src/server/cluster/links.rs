@@ -19,7 +19,7 @@ use crate::cluster::{Envelope, State};
 use crate::format::MemberId;
 use crate::model::{Error, ErrorKind, Result};
 use crate::server::net::Stream;
-use crate::server::settings::member_address;
+use crate::server::settings::{Grant, member_address};
 use crate::server::threads;
 use crate::wire::{PREFIX_BYTES, frame_bytes};
 
@@ -47,8 +47,8 @@ pub struct Links {
 struct Peer {
     addr: String,
     outward: Outward,
-    /// With the start of an envelope.
-    inward: Option<(Stream, Vec<u8>)>,
+    /// With the access token that it came under, and the start of an envelope.
+    inward: Option<(Stream, Arc<Grant>, Vec<u8>)>,
     /// Why it cannot be reached, as last logged.
     trouble: Option<String>,
 }
@@ -83,7 +83,7 @@ impl Links {
         self.peers.get(&id).map(|peer| peer.addr.as_str())
     }
 
-    pub fn accept(&mut self, Greeting { sender, addr, .. }: Greeting, mut stream: Stream) {
+    pub fn accept(&mut self, Greeting { sender, addr, .. }: Greeting, grant: Arc<Grant>, mut stream: Stream) {
         if !self.peers.contains_key(&sender)
             && (self.peers.len() >= MAX_PEERS || member_address(&addr).is_err())
         {
@@ -92,9 +92,19 @@ impl Links {
         let peer = self.peers.entry(sender).or_insert_with(|| Peer::new(&addr));
         stream.assume_ready();
         peer.inward =
-            stream.register(&self.registry, token(sender, false)).ok().map(|()| (stream, Vec::new()));
+            stream.register(&self.registry, token(sender, false)).ok().map(|()| (stream, grant, Vec::new()));
         if let Outward::Down { until } = &mut peer.outward {
             *until = Instant::now();
+        }
+    }
+
+    /// Closes the links whose access token has changed or gone.
+    pub fn review_grants(&mut self) {
+        let policy = self.front.policy();
+        for peer in self.peers.values_mut() {
+            if peer.inward.take_if(|(_, grant, _)| !policy.honours(grant)).is_some() {
+                info!("closed the link from {}, since the access tokens changed", peer.addr);
+            }
         }
     }
 
@@ -129,7 +139,7 @@ impl Links {
         let (id, is_outward) = (MemberId((event.token().0 / 2) as u64), event.token().0 % 2 == 1);
         match self.peers.get_mut(&id) {
             Some(Peer { outward: Outward::Up { stream, .. }, .. }) if is_outward => stream.note(event),
-            Some(Peer { inward: Some((stream, _)), .. }) if !is_outward => stream.note(event),
+            Some(Peer { inward: Some((stream, ..)), .. }) if !is_outward => stream.note(event),
             _ => {}
         }
     }
@@ -166,7 +176,7 @@ impl Links {
     pub fn receive(&mut self, arrived: &mut Vec<(MemberId, Envelope)>) -> bool {
         let mut has_more = false;
         for (&id, peer) in &mut self.peers {
-            let Some((stream, partial)) = &mut peer.inward else { continue };
+            let Some((stream, _, partial)) = &mut peer.inward else { continue };
             match read_envelopes(stream, partial, &mut self.scratch, |envelope| arrived.push((id, envelope)))
             {
                 Ok(()) => has_more |= stream.is_readable(),

@@ -11,7 +11,11 @@ mod join;
 mod links;
 #[cfg(feature = "cluster")]
 mod runner;
+#[cfg(feature = "cluster")]
+mod sleep;
 pub mod tasks;
+#[cfg(feature = "cluster")]
+mod upkeeper;
 
 pub use dial::Dialled;
 pub use handle::{Cluster, Order};

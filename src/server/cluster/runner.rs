@@ -3,36 +3,34 @@
 //!
 //! Each engine gets an upkeep thread, and is served by the front. When the member abandons one, all three are replaced.
 
+use std::convert::Infallible;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
-use std::task::{Wake, Waker};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, TryRecvError, bounded, unbounded};
-use mio::{Events, Poll, Token};
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
-use super::copier::{self, Copied};
+use super::copier::{Copied, Copier};
 use super::handle::Seen;
 use super::links::Links;
+use super::sleep::Sleeper;
+use super::upkeeper::Upkeeper;
 use super::{Cluster, Front, Order};
 use crate::clock::SystemClock;
-use crate::cluster::{Ending, Granted, Leadership, Member, MemberUpkeep, Recollection, Request, Wish};
+use crate::cluster::{Ending, Granted, Leadership, Member, Recollection, Request, Wish};
 use crate::disk::Disk;
 use crate::format::{Membership, open_for_writing};
 use crate::model::{Error, ErrorKind, Options, Result};
 use crate::server::settings::Config;
 use crate::server::threads;
-use crate::store::{Store, keep_up};
+use crate::store::Store;
 use crate::sync::{Mutex, Unpoisoned};
 use crate::txn::{Engine, Event};
 
-const WAKER: Token = Token(0);
 const STATUS_EVERY: Duration = Duration::from_millis(50);
-const COPY_AGAIN_AFTER: Duration = Duration::from_secs(1);
+const STANDSTILL_STEP: Duration = Duration::from_millis(20);
 /// For handing on the lead before a stop.
 const LONGEST_STEP_DOWN: Duration = Duration::from_secs(3);
 /// So that the answer to its own removal can pass through it.
@@ -106,14 +104,10 @@ struct Running {
     present: Arc<Present>,
     cluster: Arc<Cluster>,
     orders: Receiver<Order>,
-    poll: Poll,
-    alarm: Arc<Alarm>,
+    sleeper: Sleeper,
     links: Links,
     status_due: Instant,
-    /// The copy that is being fetched, for as long as the token is held.
-    copying: Option<(Receiver<Result<Copied>>, Arc<()>)>,
-    copied: Option<Copied>,
-    copy_due: Instant,
+    copier: Copier,
     /// Who waits for the lead to be handed on, and the answer to that.
     stepping_down: Option<(Sender<()>, Receiver<Result<Granted>>)>,
 }
@@ -121,7 +115,7 @@ struct Running {
 /// Why an engine's time is over.
 enum Stop {
     Member(Ending),
-    Copied(Copied),
+    Copied(Box<Copied>),
     Closed,
 }
 
@@ -153,17 +147,13 @@ impl Running {
                  here. To move a member, join a new one and remove the old"
             )));
         }
-        let (poll, (sender, orders)) = (Poll::new().map_err(no_epoll)?, unbounded());
-        let waker = mio::Waker::new(poll.registry(), WAKER).map_err(no_epoll)?;
-        let alarm = Arc::new(Alarm { waker, is_rung: false.into(), is_asleep: false.into() });
+        let ((sleeper, registry), (sender, orders)) = (Sleeper::new().map_err(no_epoll)?, unbounded());
         let seen =
             Seen { leadership: Leadership::Unknown, status: member.status(), state: member.state().clone() };
-        let cluster = Cluster::new((cluster, id), listed, sender, alarm.clone().into(), seen);
-        let registry = poll.registry().try_clone().map_err(no_epoll)?;
-        let links = Links::new(cluster.clone(), front.clone(), registry, alarm.clone().into());
-        let (status_due, copy_due) = (Instant::now(), Instant::now());
-        let (copying, copied, stepping_down) = (None, None, None);
+        let cluster = Cluster::new((cluster, id), listed, sender, sleeper.waker(), seen);
         let mut running = Self {
+            links: Links::new(cluster.clone(), front.clone(), registry, sleeper.waker()),
+            copier: Copier::new(cluster.id, front.clone(), path.clone()),
             path,
             options,
             disk,
@@ -171,14 +161,9 @@ impl Running {
             present,
             cluster,
             orders,
-            poll,
-            alarm,
-            links,
-            status_due,
-            copying,
-            copied,
-            copy_due,
-            stepping_down,
+            sleeper,
+            status_due: Instant::now(),
+            stepping_down: None,
         };
         *running.present.clone().lock().unpoisoned() = Some(running.begin(&member, 0)?);
         Ok((running, member))
@@ -224,7 +209,7 @@ impl Running {
 
     /// Sets a new engine going. Its file grows to `least_size`.
     fn begin(&mut self, member: &Member, least_size: u64) -> Result<(Arc<Engine>, Upkeeper)> {
-        let (engine, waker) = (member.engine().clone(), Waker::from(self.alarm.clone()));
+        let (engine, waker) = (member.engine().clone(), self.sleeper.waker());
         member.replica().set_waker(waker.clone());
         engine.subscribe(Box::new(move |event| {
             if !matches!(event, Event::Synced { .. }) {
@@ -238,21 +223,23 @@ impl Running {
         Ok((engine, upkeep))
     }
 
-    fn drive(&mut self, member: &mut Member) -> Result<std::convert::Infallible, Stop> {
-        let (mut events, mut arrived, mut has_stood_still) = (Events::with_capacity(64), Vec::new(), false);
+    fn drive(&mut self, member: &mut Member) -> Result<Infallible, Stop> {
+        let mut arrived = Vec::new();
         loop {
             let pause = match member.step(&mut |to, envelope| self.links.send(to, envelope)) {
                 _ if member.engine().storage.check_open().is_err() => return Err(Stop::Closed),
                 Err(Ending::Failed(_)) if self.cluster.is_alone() && member.engine().stopped().is_some() => {
-                    member.stand_still(!std::mem::replace(&mut has_stood_still, true));
-                    STATUS_EVERY
+                    return Err(self.stand_still(member));
                 }
                 outcome => outcome?,
             };
             self.publish(member);
-            self.copy(member)?;
+            let source = member.copy_from().and_then(|id| self.links.addr_of(id));
+            if let Some(copied) = self.copier.step(member, source).map_err(Ending::Failed)? {
+                return Err(Stop::Copied(copied.into()));
+            }
             let has_more = self.links.receive(&mut arrived) || !arrived.is_empty();
-            self.sleep(&mut events, if has_more { Duration::ZERO } else { pause });
+            let events = self.sleeper.sleep(if has_more { Duration::ZERO } else { pause });
             events.iter().for_each(|event| self.links.note(event));
             self.take_orders(member);
             if self.links.tend() {
@@ -263,15 +250,14 @@ impl Running {
         }
     }
 
-    fn sleep(&mut self, events: &mut Events, pause: Duration) {
-        self.alarm.is_asleep.store(true, SeqCst);
-        let pause = if self.alarm.is_rung.swap(false, SeqCst) { Duration::ZERO } else { pause };
-        match self.poll.poll(events, Some(pause)) {
-            Err(error) if error.kind() != std::io::ErrorKind::Interrupted => panic!("epoll failed: {error}"),
-            _ => {}
+    /// The only voter's store has stopped writing. It is served as a plain store would be, until it is closed.
+    fn stand_still(&mut self, member: &mut Member) -> Stop {
+        while member.engine().storage.check_open().is_ok() {
+            self.take_orders(member);
+            member.stand_still();
+            std::thread::sleep(STANDSTILL_STEP);
         }
-        self.alarm.is_asleep.store(false, SeqCst);
-        self.alarm.is_rung.store(false, SeqCst);
+        Stop::Closed
     }
 
     fn take_orders(&mut self, member: &mut Member) {
@@ -279,8 +265,8 @@ impl Running {
         for order in self.orders.try_iter() {
             match order {
                 Order::Ask(request) => member.ask(request),
-                Order::Link(greeting, stream) if !member.state().has_removed(greeting.sender) => {
-                    self.links.accept(greeting, stream)
+                Order::Link(greeting, grant, stream) if !member.state().has_removed(greeting.sender) => {
+                    self.links.accept(greeting, grant, stream)
                 }
                 Order::Link(..) => {}
                 Order::StepDown(done)
@@ -291,6 +277,10 @@ impl Running {
                     self.stepping_down = Some((done, awaited));
                 }
                 Order::StepDown(_) => {}
+                Order::Grown(done) => {
+                    member.await_news_of_room();
+                    drop(done);
+                }
             }
         }
     }
@@ -312,6 +302,7 @@ impl Running {
         *seen = Seen { leadership, status: member.status(), state: member.state().clone() };
         drop(seen);
         self.status_due = Instant::now() + STATUS_EVERY;
+        self.links.review_grants();
         if has_new_state {
             self.links.set_members(member.state());
         }
@@ -319,89 +310,10 @@ impl Running {
             self.front.reroute();
         }
     }
-
-    /// Starts a copy if the member needs one, and stops the engine once that is ready to take the file's place.
-    fn copy(&mut self, member: &Member) -> Result<(), Stop> {
-        if let Some((outcome, _)) = self.copying.take_if(|(outcome, _)| !outcome.is_empty()) {
-            self.copy_due = Instant::now() + COPY_AGAIN_AFTER;
-            self.copied = outcome
-                .recv()
-                .ok()
-                .and_then(|it| it.inspect_err(|error| error!("the copy failed: {error}")).ok());
-        }
-        if let Some(copied) = self.copied.take() {
-            match member.wants_copy(&copied.applied) {
-                Some(true) => return Err(Stop::Copied(copied)),
-                Some(false) => {}
-                None => self.copied = Some(copied),
-            }
-        }
-        let Some(addr) = member.copy_from().and_then(|id| self.links.addr_of(id)) else {
-            self.copying = None;
-            return Ok(());
-        };
-        if self.copying.is_none() && self.copied.is_none() && Instant::now() >= self.copy_due {
-            info!("copying the store from {addr}");
-            let ((done, outcome), wanted) = (bounded(1), Arc::new(()));
-            let (addr, cluster, policy, path) =
-                (addr.to_owned(), self.cluster.id, self.front.policy(), self.path.clone());
-            let token = Arc::downgrade(&wanted);
-            let fetch = move || {
-                drop(done.send(copier::fetch(&addr, cluster, &policy, &path, || token.strong_count() > 0)))
-            };
-            threads::spawn("jube-copier", fetch).map_err(Ending::Failed)?;
-            self.copying = Some((outcome, wanted));
-        }
-        Ok(())
-    }
 }
 
 fn open(disk: &Arc<dyn Disk>, options: &Options, recollection: Recollection) -> Result<Member> {
     let seed = getrandom::u64()
         .map_err(|cause| Error::new(ErrorKind::Io, format!("cannot draw a random number: {cause}")))?;
     Member::open(disk.clone(), Arc::new(SystemClock), options.clone(), recollection, seed)
-}
-
-/// Wakes the thread, with a system call only if it is asleep.
-struct Alarm {
-    waker: mio::Waker,
-    is_rung: AtomicBool,
-    is_asleep: AtomicBool,
-}
-
-impl Wake for Alarm {
-    fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
-    }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        if !self.is_rung.swap(true, SeqCst) && self.is_asleep.load(SeqCst) {
-            self.waker.wake().expect("an open eventfd can be written");
-        }
-    }
-}
-
-struct Upkeeper {
-    stopping: Arc<AtomicBool>,
-    thread: JoinHandle<()>,
-}
-
-impl Upkeeper {
-    fn start(engine: Arc<Engine>, cluster: Arc<Cluster>, least_size: u64) -> Result<Self> {
-        let stopping = Arc::<AtomicBool>::default();
-        let own = stopping.clone();
-        let thread = threads::spawn("jube-upkeep", move || {
-            let mut upkeep = MemberUpkeep::new(least_size);
-            // An error has stopped the store, and has been logged.
-            let _ =
-                keep_up(&engine, &own, || upkeep.step(&engine, |request| cluster.order(Order::Ask(request))));
-        })?;
-        Ok(Self { stopping, thread })
-    }
-
-    fn stop(self, engine: &Engine) {
-        self.stopping.store(true, SeqCst);
-        engine.storage.upkeep_signal().notify();
-        self.thread.join().expect("a panic would have ended the process");
-    }
 }

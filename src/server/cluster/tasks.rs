@@ -11,6 +11,8 @@ use crate::server::settings::{Policy, member_address};
 use crate::store::Store;
 
 const MAX_PIECE_BYTES: usize = 1 << 20;
+/// After each piece of a copy, while the store is busy. That leaves the copy about 100 MiB a second.
+const PAUSE_FOR_COMMITS: Duration = Duration::from_millis(8);
 /// Growth may write a new ring, and wait for a checkpoint.
 const GROWTH_TIME: Duration = Duration::from_secs(300);
 
@@ -66,11 +68,16 @@ pub fn answer(cluster: &Cluster, store: &Store, question: Question, copy: &mut S
             Granted::Done(_) => Err(malformed()),
         },
         Question::Grow { cluster: id, size } => {
-            cluster.check_cluster(id).and_then(|()| grow(store, size)).map(|()| Answer::Done)
+            cluster.check_cluster(id).and_then(|()| grow(cluster, store, size)).map(|()| Answer::Done)
         }
         Question::Copy { cluster: id } => {
             cluster.check_cluster(id)?;
-            copy.next(storage, MAX_PIECE_BYTES.min(storage.options().frame_limit() / 2)).map(Answer::Pages)
+            let revision = storage.last_revision();
+            let pages = copy.next(storage, MAX_PIECE_BYTES.min(storage.options().frame_limit() / 2))?;
+            if copy.is_in_first_pass() && storage.last_revision() != revision {
+                std::thread::sleep(PAUSE_FOR_COMMITS);
+            }
+            Ok(Answer::Pages(pages))
         }
         Question::Greet(greeting) => cluster.answer_greeting(&greeting),
     }
@@ -78,10 +85,15 @@ pub fn answer(cluster: &Cluster, store: &Store, question: Question, copy: &mut S
 
 /// Growth is no entry of the log, since a member may need it before it can take another.
 fn grow_all(cluster: &Cluster, store: &Store, policy: &Policy, size: u64) -> Result<AdminReply> {
-    let members = cluster.seen().state.members.clone();
+    let (mut members, leader) = {
+        let seen = cluster.seen();
+        (seen.state.members.clone(), seen.status.leader.clone())
+    };
+    // The leader comes last, so that what it hears from then on is of grown files.
+    members.sort_by_key(|member| Some(&member.addr) == leader.as_ref());
     let question = Question::Grow { cluster: cluster.id, size };
     let outcomes = members.iter().map(|member| match member.id == cluster.member {
-        true => grow(store, size).map_err(|error| error.about(&member.addr)),
+        true => grow(cluster, store, size).map_err(|error| error.about(&member.addr)),
         false => Dialled::as_peer(&member.addr, policy)?.ask(&question, GROWTH_TIME).map(drop),
     });
     let failures: Vec<_> = outcomes.filter_map(Result::err).collect();
@@ -98,7 +110,9 @@ fn grow_all(cluster: &Cluster, store: &Store, policy: &Policy, size: u64) -> Res
 }
 
 /// Members may differ in size, so one that is large enough has nothing to do.
-fn grow(store: &Store, size: u64) -> Result<()> {
+fn grow(cluster: &Cluster, store: &Store, size: u64) -> Result<()> {
     let is_smaller = store.engine().storage.version().superblock.file_bytes() < size;
-    if is_smaller { store.admin(AdminRequest::Grow(size)).map(drop) } else { Ok(()) }
+    let grown = if is_smaller { store.admin(AdminRequest::Grow(size)).map(drop) } else { Ok(()) };
+    cluster.note_growth();
+    grown
 }

@@ -15,6 +15,7 @@ mod transactions;
 mod watcher;
 
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mio::event::Event;
@@ -30,6 +31,7 @@ pub use self::relay::UPSTREAM;
 use self::session::Session;
 use super::budget::{Claim, PATIENCE};
 use super::net::Stream;
+use super::settings::Grant;
 use crate::cluster::call::Greeting;
 use crate::model::{Error, ErrorKind};
 
@@ -56,7 +58,7 @@ pub enum Next {
     Reply,
     AwaitEngine,
     /// It is another member's link from now on.
-    HandOver(Box<Greeting>),
+    HandOver(Box<(Greeting, Arc<Grant>)>),
     Close,
 }
 
@@ -202,7 +204,13 @@ impl Connection {
         }
         let mut pause =
             if self.phase == Phase::Serving { self.run_requests(cx, scratch)? } else { Pause::Closing };
-        match self.session.relay.as_mut().and_then(|relay| relay.pump(&mut self.outbox, cx, scratch)) {
+        let is_ending = self.stream.has_hung_up() || cx.stopping.is_some();
+        match self
+            .session
+            .relay
+            .as_mut()
+            .and_then(|relay| relay.pump(is_ending, &mut self.outbox, cx, scratch))
+        {
             Some(Pause::Closing) => {
                 self.stop_serving(None, cx);
                 pause = Pause::Closing;
@@ -241,9 +249,14 @@ impl Connection {
         if self.cancel_wait(cx) {
             return Ok(Pause::Closing);
         }
+        if let Some(last_word) = self.session.relay.as_mut().and_then(|relay| relay.last_word.take()) {
+            return Ok(self.part(Some(*last_word), cx));
+        }
         let may_read = cx.stopping.is_none_or(|since| cx.now - since < LAST_READS);
         let mut intake = Intake { session: &mut self.session, outbox: &mut self.outbox, cx, spent: 0 };
         let last_word = match intake.run(&mut self.stream, &mut self.inbox, scratch, may_read) {
+            // The leader then answers what has arrived, and ends any wait, as it does for a client that has gone.
+            Ok(Pause::Input) if cx.stopping.is_some() && self.finish_relay() => return Ok(Pause::Input),
             Ok(Pause::Input) if cx.stopping.is_some() => Some((0, shutting_down())),
             Ok(Pause::Input) if self.session.grant.is_none() && self.is_overdue(cx) => {
                 let message =
@@ -254,12 +267,7 @@ impl Connection {
                 return Ok(self.session.advance_watch(&mut self.outbox, cx).unwrap_or(Pause::Input));
             }
             Ok(pause) => return Ok(if self.cancel_wait(cx) { Pause::Closing } else { pause }),
-            Err(End::Finished)
-                if cx.stopping.is_none()
-                    && self.session.relay.as_mut().is_some_and(|relay| relay.finish()) =>
-            {
-                return Ok(Pause::Input);
-            }
+            Err(End::Finished) if self.finish_relay() => return Ok(Pause::Input),
             Err(End::Finished) => None,
             Err(End::Refused(id, error)) => Some((id, error)),
             Err(End::Foreign(answer)) => {
@@ -268,8 +276,26 @@ impl Connection {
             }
             Err(End::Failed(error)) => return Err(error),
         };
-        self.stop_serving(last_word, cx);
-        Ok(Pause::Closing)
+        Ok(self.part(last_word, cx))
+    }
+
+    fn finish_relay(&mut self) -> bool {
+        self.session.relay.as_mut().is_some_and(|relay| relay.finish())
+    }
+
+    /// Stops serving. A last word waits behind the replies that the leader still owes.
+    fn part(&mut self, last_word: Option<(u64, Error)>, cx: &mut Context) -> Pause {
+        match (&mut self.session.relay, last_word) {
+            (Some(relay), Some(last_word)) if !relay.is_answered() => {
+                relay.drain(cx);
+                relay.last_word = Some(last_word.into());
+                Pause::Callback
+            }
+            (_, last_word) => {
+                self.stop_serving(last_word, cx);
+                Pause::Closing
+            }
+        }
     }
 
     /// Ends the connection if it has a wait that the client has left, or the server will not see out.
@@ -294,7 +320,7 @@ impl Connection {
         // An error would say that the requests left unanswered did not run.
         let may_speak = !self.stream.is_handshaking()
             && !self.session.transactions.is_running_aside()
-            && !self.session.relay.as_ref().is_some_and(|relay| relay.has_passed_on());
+            && self.session.relay.as_ref().is_none_or(|relay| relay.is_answered());
         if let Some((id, error)) = last_word.filter(|_| may_speak) {
             debug!("closing the connection of {}: {error}", self.peer());
             self.outbox.push_error(id, &error, cx);

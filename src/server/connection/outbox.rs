@@ -152,6 +152,13 @@ impl Outbox {
         self.gate(start, id, cx.engine.storage.next_round(), false, cx);
     }
 
+    /// For a refusal that says something of the data.
+    pub fn push_read_error(&mut self, id: u64, error: &Error, cx: &mut Context) {
+        let start = self.buffer(cx).len();
+        self.push_error(id, error, cx);
+        self.gate(start, id, cx.engine.storage.next_round(), false, cx);
+    }
+
     /// For a client of some other protocol, or what the leader has sent.
     pub fn push_bytes(&mut self, bytes: &[u8], cx: &mut Context) {
         self.buffer(cx).extend_from_slice(bytes);

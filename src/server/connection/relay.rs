@@ -1,7 +1,7 @@
 //! On a member that does not lead: passes a connection's requests on to the leader, under the client's own access
 //! token, and the leader's replies back as they come. So a client that knows nothing of clusters works at any member.
 //!
-//! Once anything has been passed on, this member cannot say what has run, so the connection ends without a word.
+//! While a reply is owed, this member cannot say what has run, so a connection that breaks ends without a word.
 
 use std::io;
 use std::sync::Arc;
@@ -35,6 +35,8 @@ pub struct Relay {
     waiting: Option<(Instant, Instant)>,
     dialling: Option<(Leadership, Promise<Result<Stream>>)>,
     link: Option<Link>,
+    /// The refusal that ends the connection, with its id, while the replies before it are still to come.
+    pub last_word: Option<Box<(u64, Error)>>,
 }
 
 struct Link {
@@ -62,8 +64,9 @@ enum Flow {
 }
 
 impl Relay {
-    pub fn has_passed_on(&self) -> bool {
-        self.link.is_some()
+    /// Whether every request that was passed on is known to have had its reply.
+    pub fn is_answered(&self) -> bool {
+        self.link.as_ref().is_none_or(|link| link.flow == Flow::Answered)
     }
 
     /// Whether the leader that it passes requests to is no longer the one.
@@ -113,8 +116,19 @@ impl Relay {
     }
 
     /// Moves what can be moved, both ways. Gives `Closing` once the leader has closed, and otherwise what it waits for.
-    pub fn pump(&mut self, outbox: &mut Outbox, cx: &mut Context, scratch: &mut [u8]) -> Option<Pause> {
+    /// `is_ending` means that the client has closed its side, or that the server is stopping.
+    pub fn pump(
+        &mut self,
+        is_ending: bool,
+        outbox: &mut Outbox,
+        cx: &mut Context,
+        scratch: &mut [u8],
+    ) -> Option<Pause> {
         let link = self.link.as_mut()?;
+        // Nothing is read while it drains, so the leader would otherwise go on with a wait that nobody wants.
+        if is_ending && link.flow == Flow::Draining {
+            link.client_end.get_or_insert(false);
+        }
         let (was_full, flow) = (link.unsent.len() >= MAX_UNSENT_BYTES, link.flow);
         // What the leader said before it closed is still to be read.
         if link.send().is_err() {
@@ -130,6 +144,11 @@ impl Relay {
                 return Some(Pause::Closing);
             };
             link.receive(&scratch[..length], outbox, cx);
+        }
+        // It can carry no more, and the requests that follow are still to be answered.
+        if link.flow != flow && link.client_end.is_some() {
+            self.link = None;
+            return Some(Pause::Turn);
         }
         let has_freed = was_full && link.unsent.len() < MAX_UNSENT_BYTES || link.flow != flow;
         (has_freed || link.stream.is_readable()).then_some(Pause::Turn)

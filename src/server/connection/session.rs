@@ -36,7 +36,7 @@ pub struct Session {
     watcher: Option<Box<Watcher>>,
     pub relay: Option<Box<Relay>>,
     /// Another member's, after which the connection is its link.
-    pub greeting: Option<Box<Greeting>>,
+    pub greeting: Option<Box<(Greeting, Arc<Grant>)>>,
     /// The copy that another member is fetching.
     copy: Option<Arc<Mutex<Source>>>,
 }
@@ -94,7 +94,8 @@ impl Session {
         if !cx.leads()
             && let Some(grant) = &self.grant
         {
-            if needs_leader(&call) {
+            // The leader judges by its own access tokens, which may not be as strict yet.
+            if needs_leader(&call) && check(grant, &call).is_ok() {
                 return self
                     .relay
                     .get_or_insert_default()
@@ -181,16 +182,25 @@ impl Session {
             }
             (Command::Watch { range, after, bookmark }, Some(grant)) => {
                 grant.check_range(range.start(), range.end())?;
-                let (watcher, started) = Watcher::start(id, range, after, &bookmark, cx)?;
-                self.watcher = Some(Box::new(watcher));
-                started
+                match Watcher::start(id, range, after, &bookmark, cx) {
+                    Ok((watcher, started)) => {
+                        self.watcher = Some(Box::new(watcher));
+                        started
+                    }
+                    // A deposed leader would refuse a revision that its successor has issued.
+                    Err(error) => {
+                        outbox.push_read_error(id, &error, cx);
+                        return Ok(());
+                    }
+                }
             }
             (Command::Peer(bytes), Some(grant)) => {
                 grant.check_peer()?;
                 match (Question::decode(&bytes)?, &cx.shared.cluster) {
                     (Question::Greet(greeting), Some(cluster)) => {
                         let answer = cluster.answer_greeting(&greeting)?;
-                        self.greeting = (answer == call::Answer::Done).then(|| greeting.into());
+                        self.greeting =
+                            (answer == call::Answer::Done).then(|| (greeting, grant.clone()).into());
                         Answer::Peer(answer.encode())
                     }
                     (question, Some(_)) => {
@@ -287,6 +297,17 @@ fn needs_leader(call: &Result<Call<'_>>) -> bool {
             matches!(Question::decode(bytes), Ok(Question::Join { .. }))
         }
         Ok(_) => true,
+    }
+}
+
+/// The checks that running it here would begin with.
+fn check(grant: &Grant, call: &Result<Call<'_>>) -> Result<()> {
+    match call {
+        Ok(Call::Txn { request, .. }) => grant.check_txn(request),
+        Ok(Call::Command(Command::Admin(request))) => grant.check_admin(request),
+        Ok(Call::Command(Command::Watch { range, .. })) => grant.check_range(range.start(), range.end()),
+        Ok(Call::Command(Command::Peer(_))) => grant.check_peer(),
+        _ => Ok(()),
     }
 }
 

@@ -80,8 +80,8 @@ impl Tokens {
         self.0.iter().fold(None, |found, grant| if matches(grant) { Some(grant) } else { found }).cloned()
     }
 
-    pub fn of_peer(&self) -> Option<&Grant> {
-        self.0.iter().map(|grant| &**grant).find(|grant| grant.role == Role::Peer)
+    pub fn of_peers(&self) -> impl Iterator<Item = &Grant> {
+        self.0.iter().map(|grant| &**grant).filter(|grant| grant.role == Role::Peer)
     }
 
     pub fn contains(&self, grant: &Grant) -> bool {

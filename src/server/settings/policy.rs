@@ -73,14 +73,15 @@ impl Policy {
         self.anonymous.clone().or_else(|| self.tokens.find(secret?))
     }
 
-    /// The secret that this server shows to the other members of its cluster.
-    pub(crate) fn peer_secret(&self) -> Result<Option<String>> {
-        match self.tokens.of_peer() {
-            None if self.anonymous.is_none() => Err(Error::bad_request(
+    /// The secrets that this server may show to the other members of its cluster. There are two while one is changed.
+    pub(crate) fn peer_secrets(&self) -> Result<Vec<String>> {
+        let secrets: Vec<_> = self.tokens.of_peers().filter_map(Grant::secret).collect();
+        if secrets.is_empty() && self.anonymous.is_none() {
+            return Err(Error::bad_request(
                 "the members of a cluster need an access token with role = \"peer\"; give each of them the same one",
-            )),
-            grant => Ok(grant.and_then(Grant::secret)),
+            ));
         }
+        Ok(secrets)
     }
 
     /// A TLS session with the member on `host`, if this server has TLS itself. Beyond loopback it must.

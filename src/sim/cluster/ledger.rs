@@ -71,6 +71,8 @@ pub struct Ledger {
     last_revision: Revision,
     last_fence: i64,
     pub cluster: State,
+    /// The last entry that changed the members.
+    pub members_index: u64,
 }
 
 impl Data {
@@ -126,6 +128,7 @@ impl Ledger {
             last_revision: Revision(0),
             last_fence: 0,
             cluster,
+            members_index: 0,
         }
     }
 
@@ -160,12 +163,15 @@ impl Ledger {
             .for_each(|it| self.commit(it));
         if let Some(state) = stamp.state.as_deref().map(|state| State::decode(state).unwrap()) {
             let before = std::mem::replace(&mut self.cluster, state.clone());
+            if state.members != before.members {
+                self.members_index = stamp.index;
+            }
             if let Some(command) = state.command.filter(|command| Some(command) != before.command.as_ref()) {
                 match command.action {
                     SnapshotAction::Create => {
-                        drop(self.snapshots.insert(command.name, *self.states.last().unwrap()))
+                        self.snapshots.insert(command.name, *self.states.last().unwrap());
                     }
-                    SnapshotAction::Drop => drop(self.snapshots.remove(&command.name).unwrap()),
+                    SnapshotAction::Drop => assert!(self.snapshots.remove(&command.name).is_some()),
                     SnapshotAction::Rollback => {
                         self.states.push(self.snapshots[&command.name]);
                         self.last_rollback = command.revision;

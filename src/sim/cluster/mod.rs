@@ -1,6 +1,8 @@
 //! The cluster's simulator: real members on simulated disks, clocks and a network, all from one seed and one thread.
 
 mod clients;
+mod clocks;
+mod garbling;
 mod ledger;
 mod machine;
 mod network;

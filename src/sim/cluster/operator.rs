@@ -12,7 +12,7 @@ use crate::admin::{detach_disk, validate_disk};
 use crate::cluster::setup::create_joiner;
 use crate::cluster::{Granted, Request, SnapshotAction, Wish};
 use crate::disk::Device;
-use crate::format::Front;
+use crate::format::{Front, MemberId};
 use crate::model::{Options, Result};
 use crate::sim::disk::{Mishap, SimDisk};
 use crate::sim::workload::pick;
@@ -34,8 +34,8 @@ pub struct Operator {
 
 impl Operator {
     pub fn run(&mut self, world: &mut World, stormy_ms: u64) {
-        self.wanted = pick(&mut world.rng, &[3, 3, 3, 4, 5]);
-        self.calm(world);
+        let members = pick(&mut world.rng, &[3, 3, 3, 4, 5]);
+        self.form(world, members);
         world.network.unruly_percent = pick(&mut world.rng, &[0, 0, 2, 15]);
         let (end_ms, pace) = (world.now_ms + stormy_ms, pick(&mut world.rng, &[10, 25, 60]));
         while world.now_ms < end_ms {
@@ -50,6 +50,11 @@ impl Operator {
             world.compare(at);
         }
         detach_one(world);
+    }
+
+    pub fn form(&mut self, world: &mut World, members: usize) {
+        self.wanted = members;
+        self.calm(world);
     }
 
     /// Ends every mishap, and goes on until all members have taken a write, and vote.
@@ -81,7 +86,7 @@ impl Operator {
             };
             if world.now_ms >= end_ms - LONGEST_CALM_MS / 2
                 && world.machines.iter().any(in_doubt)
-                && voters > members.len()
+                && world.ledger.cluster.voters().any(|voter| !has_file(world, voter.id))
             {
                 return;
             }
@@ -141,7 +146,13 @@ impl Operator {
         let cluster = &world.ledger.cluster;
         let is_stable =
             cluster.voters().count() == cluster.members.len() && cluster.members.len() == self.wanted;
-        let may_harm = world.harmed.is_none() && is_stable;
+        // Each member counts its quorum by the last change that it knows to be committed.
+        let is_known = world.machines.iter().filter(|it| it.file.is_some()).all(|machine| {
+            machine
+                .member()
+                .is_some_and(|it| it.replica().confirmed().applied.index > world.ledger.members_index)
+        });
+        let may_harm = world.harmed.is_none() && is_stable && is_known;
         match what {
             0..10 => cut_power(world, at),
             10..14 => (0..MACHINES).for_each(|at| cut_power(world, at)),
@@ -194,6 +205,10 @@ fn ask(world: &mut World, wish: Wish) -> Option<Receiver<Result<Granted>>> {
     trace!(world, "{}: machine {at} is asked for {wish:?}", world.now_ms);
     world.machines[at].process.as_mut()?.member.ask(Request { wish, answer });
     Some(awaited)
+}
+
+fn has_file(world: &World, id: MemberId) -> bool {
+    world.machines.iter().any(|machine| machine.file.as_ref().is_some_and(|(own, _)| *own == id))
 }
 
 fn cut_power(world: &mut World, at: usize) {

@@ -136,7 +136,10 @@ impl World {
             0..8 => self.keep_up(at),
             8 if self.rng.u8(..8) == 0 => self.checkpoint_in_steps(at),
             9..15 => self.copy(at),
-            15 => Ok(self.compare(at)),
+            15 => {
+                self.compare(at);
+                Ok(())
+            }
             _ => Ok(()),
         });
         match outcome {
@@ -369,7 +372,7 @@ impl World {
         if has_failed {
             return self.stop(at);
         }
-        let is_retired = !self.machines[at].id().is_some_and(|id| self.ledger.cluster.member(id).is_some());
+        let is_retired = self.machines[at].id().is_none_or(|id| self.ledger.cluster.member(id).is_none());
         assert!(
             error.kind() == ErrorKind::Corrupt && (is_damaged || is_retired),
             "machine {at} has failed: {error:?}"

@@ -28,6 +28,9 @@ const MEMORY_PARTS_FOR_SPILLS: u64 = 16;
 /// How long a member's checkpoint waits for a quorum before it gives up its turn.
 const LONGEST_WAIT_FOR_QUIET: Duration = Duration::from_secs(1);
 
+/// A checkpoint's plan, the changes that were frozen for it, and the views that they have overtaken.
+type Planned<P> = (P, Arc<Layer>, Option<Anchored>);
+
 pub struct Committer {
     base: Arc<Base>,
     contents: Arc<Contents>,
@@ -334,7 +337,7 @@ impl Committer {
         &self,
         gate: Gate,
         plan: impl FnOnce(Freezing<'_>) -> Option<P>,
-    ) -> Result<Option<(P, Arc<Layer>, Option<Anchored>)>> {
+    ) -> Result<Option<Planned<P>>> {
         let mut guard = self.state_when_quiet()?;
         let state = &mut *guard;
         if state.replication.is_none() {
@@ -561,12 +564,13 @@ impl Committer {
     }
 
     pub fn room(&self) -> Room {
-        let State { budget, load, version, is_stalled, is_checkpointing, .. } = &*self.state();
+        let State { budget, load, version, is_stalled, is_checkpointing, backpressure, .. } = &*self.state();
+        let is_settled = *is_stalled || load.is_empty() && !budget.has_backlog() && !is_checkpointing;
         let half_ring = version.superblock.header.offset(version.superblock.ring_pages() / 2);
         let pages = budget.spare_with_loan().saturating_sub(budget.need(&load.footprint).pages);
         Room {
             pages: if *is_stalled { 0 } else { pages },
-            is_exact: *is_stalled || load.is_empty() && !budget.has_backlog() && !is_checkpointing,
+            is_exact: is_settled && backpressure.next_size(&self.base, &version.superblock).is_none(),
             max_change_bytes: half_ring.min(self.base.options.max_change_bytes() as u64),
         }
     }
@@ -575,7 +579,7 @@ impl Committer {
     pub fn set_peer_limits(&self, limits: PeerLimits) {
         let mut state = self.state();
         if let Some(replication) = state.replication.as_mut().filter(|own| own.limits != limits) {
-            (replication.limits, replication.awaits_room) = (limits, false);
+            (replication.limits, replication.wanted_room) = (limits, 0);
             self.announce_room(state);
         }
     }

@@ -36,7 +36,7 @@ impl Confirmed {
 pub struct Room {
     /// With the part of the reserve that can be lent.
     pub pages: u64,
-    /// A checkpoint would make it no larger.
+    /// A checkpoint would make it no larger, and the file will not grow by itself.
     pub is_exact: bool,
     pub max_change_bytes: u64,
 }
@@ -65,14 +65,14 @@ pub struct Replication {
     pub taken: u64,
     /// The same, as of the last group that was closed.
     pub taken_by_closed: u64,
-    /// A commit waits until the followers have measured their room anew.
-    pub awaits_room: bool,
+    /// A commit waits until the followers have this much room, or have found that they cannot make it.
+    pub wanted_room: u64,
 }
 
 impl Replication {
     pub fn new(confirmed: Confirmed) -> Self {
         let limits = PeerLimits { max_change_bytes: u64::MAX, least_room: None };
-        Self { confirmed, wants_quiet: false, limits, taken: 0, taken_by_closed: 0, awaits_room: false }
+        Self { confirmed, wants_quiet: false, limits, taken: 0, taken_by_closed: 0, wanted_room: 0 }
     }
 
     /// Whether the other members have room for a commit behind the `group_bytes` of the open group. False means
@@ -101,7 +101,9 @@ impl Replication {
                 format!("the member at {name} is full; delete keys or snapshots, or run \"jubectl grow\"");
             return Err(Error::new(ErrorKind::Full, message));
         }
-        self.awaits_room |= need + kept > room.pages;
+        if need + kept > room.pages {
+            self.wanted_room = self.wanted_room.max(need + kept);
+        }
         Ok(false)
     }
 

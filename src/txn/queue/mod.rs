@@ -74,7 +74,7 @@ impl<'q, 'r, 's, 'a> Queue<'q, 'r, 's, 'a> {
         match op {
             QueueOp::Enqueue { value, delay_ms, max_attempts } => self.enqueue(value, delay_ms, max_attempts),
             QueueOp::Take { limit, lease_ms, max_attempts } => {
-                self.take(limit as usize, lease_ms, max_attempts)
+                self.take(self.0.run.most_jobs.min(limit as usize), lease_ms, max_attempts)
             }
             QueueOp::Settle { job, lease, action } => self.settle(job, lease, action),
             QueueOp::Retry { job } => self.retry(job),

@@ -8,13 +8,13 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from time import monotonic
 
-from ..errors import Error, Unauthorized
+from ..errors import Error, Unauthorized, Unreachable
 from . import forks
 from .address import Address
 from .connection import PASSING, Connection
 from .lookout import Lookout
 from .runtime import Runtime
-from .standing import Standing
+from .standing import IN_NO_CLUSTER, Standing
 
 FIRST_SHARE, LONGEST_SHARE = 1.0, 8.0
 """What one address gets for connecting and greeting. While none answers in that time, it doubles."""
@@ -58,6 +58,7 @@ class Members:
         self._dial_one = dial_one
         self._chosen: Standing | None = None
         """Where new connections go first."""
+        self._has_met_cluster = False
         self._detour_began: float | None = None
         """Since when only followers have been found."""
         self._after_fork()
@@ -131,7 +132,7 @@ class Members:
                 break
             deadline = monotonic() + (min(share, SECOND_OPINION) if leader else share)
             try:
-                connection = await self._dial_one(self._addresses[place], deadline)
+                connection = self._vet(await self._dial_one(self._addresses[place], deadline))
             except Error as failure:
                 found.cut_short |= monotonic() >= deadline
                 found.failures.append((self._addresses[place], failure))
@@ -146,9 +147,18 @@ class Members:
             else:
                 found.close()
                 found.best = standing, connection
-            if standing == chosen and not standing.relays:
+            if standing == chosen and standing.leads:
                 break
         return found
+
+    def _vet(self, connection: Connection) -> Connection:
+        """A server in no cluster may be a member that has lost its file, and must not be written to."""
+        if connection.role != IN_NO_CLUSTER:
+            self._has_met_cluster = True
+        elif self._has_met_cluster:
+            connection.close()
+            raise Unreachable("it is not a member of the cluster")
+        return connection
 
     def _choose(self, standing: Standing) -> float:
         """Returns until when a connection to it should be used.

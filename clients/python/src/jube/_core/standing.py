@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._wire.schema import number
 
-_IN_NO_CLUSTER, _LEADER = number("MemberRole", "None"), number("MemberRole", "Leader")
+IN_NO_CLUSTER, _LEADER = number("MemberRole", "None"), number("MemberRole", "Leader")
 
 
 class Standing(NamedTuple):
@@ -19,7 +19,7 @@ class Standing(NamedTuple):
 
     @property
     def relays(self) -> bool:
-        return self.role not in (_IN_NO_CLUSTER, _LEADER)
+        return self.role not in (IN_NO_CLUSTER, _LEADER)
 
     @property
     def rank(self) -> tuple[bool, bool, int]:
