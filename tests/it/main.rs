@@ -4,6 +4,8 @@
 
 mod admin;
 mod api;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod jubectl;
 mod server;
 mod support;

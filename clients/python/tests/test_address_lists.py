@@ -90,6 +90,18 @@ def test_a_silent_address_is_passed_over_and_the_leader_is_remembered(cluster, c
     assert members[0].connections == 1
 
 
+def test_a_server_that_has_fallen_out_of_the_cluster_gets_no_request(cluster, connect, db):
+    members = cluster()
+    client = connect(addresses(members), timeout=2)
+    client.ping()
+    for member in members:
+        member.role, member.term = "None_", 0
+    members[0].cut_now()
+    with pytest.raises(jube.Error):
+        client.set("k", 1)
+    assert db.get("k") is None
+
+
 def test_a_failure_names_every_address(cluster, connect, tmp_path):
     [silent] = cluster([("Leader", 1)])
     silent.mute = True

@@ -1,40 +1,19 @@
-//! Files that an earlier build wrote, which every later one must read. `tests/fixtures/README.md` says when
-//! and how to make them anew.
+//! Files that release 1.0 wrote, which every later one must read.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{Read, Write};
-use std::path::{Path, PathBuf};
+use std::fs;
 
-use flate2::Compression;
-use flate2::read::GzDecoder;
-use flate2::write::GzEncoder;
-use jube::{Db, SetOptions, Txn, Value};
+use jube::{Txn, Value};
 
 use super::backlog;
 use super::restore::restore;
 use super::specimen::{Contents, FAR_DEADLINE, Specimen, contents, snapshot_contents};
+use crate::support::fixtures::unpack;
 use crate::support::jubectl::Jubectl;
 
 const EXPORTS: [&str; 2] = ["export.jsonl", "export.csv"];
 
 type Model = BTreeMap<String, (Value, Option<u64>, u32)>;
-
-fn path(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/v1").join(name)
-}
-
-pub fn unpack(name: &str) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    GzDecoder::new(File::open(path(name)).unwrap()).read_to_end(&mut bytes).unwrap();
-    bytes
-}
-
-fn pack(name: &str, bytes: &[u8]) {
-    let mut encoder = GzEncoder::new(File::create(path(name)).unwrap(), Compression::best());
-    encoder.write_all(bytes).unwrap();
-    encoder.finish().unwrap();
-}
 
 /// What the snapshot holds.
 fn early() -> Model {
@@ -51,7 +30,7 @@ fn early() -> Model {
     model
 }
 
-/// What `last_changes` make of that.
+/// What the store holds, after a few more commits.
 fn late() -> Model {
     let mut model = early();
     model.retain(|key, _| key != "empty" && !key.starts_with("n/1"));
@@ -66,13 +45,6 @@ fn counting() -> Txn {
     txn
 }
 
-fn last_changes(db: &Db) {
-    db.del("empty").unwrap();
-    db.del_range("n/1".."n/2").unwrap();
-    db.set("large", vec![9_u8; 300_000]).unwrap();
-    db.run(&counting()).unwrap();
-}
-
 fn model_of(contents: Contents) -> Model {
     contents
         .into_iter()
@@ -82,7 +54,7 @@ fn model_of(contents: Contents) -> Model {
 
 #[test]
 fn the_stored_files_hold_what_was_put_in_them() {
-    for (name, awaits_replay) in [("clean.jube.gz", false), ("killed.jube.gz", true)] {
+    for (name, awaits_replay) in [("v1/clean.jube.gz", false), ("v1/killed.jube.gz", true)] {
         let specimen = Specimen::new();
         fs::write(&specimen.path, unpack(name)).unwrap();
         let validation = specimen.validate();
@@ -99,7 +71,7 @@ fn the_stored_files_hold_what_was_put_in_them() {
 #[test]
 fn the_stored_backup_is_restored() {
     let specimen = Specimen::new();
-    restore(&unpack("backup.gz"), &specimen, false).unwrap();
+    restore(&unpack("v1/backup.gz"), &specimen, false).unwrap();
     assert!(model_of(specimen.with(|store| contents(store))) == late());
     specimen.assert_sound();
 }
@@ -107,7 +79,7 @@ fn the_stored_backup_is_restored() {
 #[test]
 fn the_stored_backlog_lies_above_its_tree() {
     let specimen = Specimen::new();
-    fs::write(&specimen.path, unpack("backlog.jube.gz")).unwrap();
+    fs::write(&specimen.path, unpack("v1/backlog.jube.gz")).unwrap();
     specimen.assert_sound();
     assert!(specimen.with(|store| backlog::values(store)) == backlog::model());
 }
@@ -116,38 +88,8 @@ fn the_stored_backlog_lies_above_its_tree() {
 fn the_stored_exports_are_imported() {
     for name in EXPORTS {
         let jubectl = Jubectl::on_file();
-        jubectl.write(name, unpack(&format!("{name}.gz")));
+        jubectl.write(name, unpack(&format!("v1/{name}.gz")));
         jubectl.run(&format!("import {name}")).bytes();
         assert!(model_of(contents(&jubectl.store())) == late(), "{name}");
-    }
-}
-
-#[test]
-#[ignore = "it replaces the fixtures"]
-fn regenerate_fixtures() {
-    let mut specimen = Specimen::new();
-    specimen.options.retry_window = std::time::Duration::from_millis(FAR_DEADLINE);
-    fs::create_dir_all(path("")).unwrap();
-    specimen.with(|store| {
-        let mut txn = Txn::new();
-        for (key, (value, deadline, flags)) in early() {
-            let options = SetOptions::new().flags(flags);
-            txn.set_with(key, value, deadline.map_or(options, |deadline| options.expires_at_ms(deadline)));
-        }
-        store.run(&txn).unwrap();
-        store.create_snapshot("early").unwrap();
-        last_changes(store);
-        pack("killed.jube.gz", &specimen.bytes());
-        let mut backup = Vec::new();
-        store.snapshot().unwrap().backup(&mut backup, |_, _| ()).unwrap();
-        pack("backup.gz", &backup);
-    });
-    pack("clean.jube.gz", &specimen.bytes());
-    pack("backlog.jube.gz", &backlog::specimen().bytes());
-    let jubectl = Jubectl::on_file();
-    jubectl.write("data.jube", specimen.bytes());
-    for name in EXPORTS {
-        jubectl.run(&format!("export {name}")).bytes();
-        pack(&format!("{name}.gz"), &jubectl.read(name));
     }
 }

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use jube::{Db, ErrorKind, Options, Store, Txn};
 
-use super::fixtures::unpack;
+use crate::support::fixtures::unpack;
 use crate::support::jubectl::{Jubectl, Ran};
 use crate::support::server::Server;
 
@@ -30,7 +30,7 @@ fn assert_whole(db: &Db) {
 
 fn stalled() -> Jubectl {
     let jubectl = Jubectl::on_file();
-    jubectl.write("data.jube", unpack("stalled.jube.gz"));
+    jubectl.write("data.jube", unpack("v1/stalled.jube.gz"));
     jubectl
 }
 
@@ -66,7 +66,7 @@ fn a_stalled_file_is_compacted_to_the_size_that_it_had() {
 fn a_stalled_server_reads_and_goes_on_once_it_has_grown_by_request_or_by_itself() {
     for config in ["", "max_size = \"32MiB\""] {
         let mut server = Server::prepare(config);
-        server.write("data.jube", unpack("stalled.jube.gz"));
+        server.write("data.jube", unpack("v1/stalled.jube.gz"));
         server.restart();
         let client = server.client();
         assert_whole(&client);
@@ -96,7 +96,7 @@ fn a_reader_replays_in_memory_and_changes_no_byte() {
     assert_eq!(store.set("a", 1).unwrap_err().kind(), ErrorKind::ReadOnly);
     assert_eq!(Store::open(jubectl.path("data.jube")).unwrap_err().kind(), ErrorKind::InUse);
     store.close().unwrap();
-    assert!(jubectl.read("data.jube") == unpack("stalled.jube.gz"));
+    assert!(jubectl.read("data.jube") == unpack("v1/stalled.jube.gz"));
     assert_eq!(Store::open_with(jubectl.path("absent.jube"), &options).unwrap_err().kind(), ErrorKind::Io);
 }
 

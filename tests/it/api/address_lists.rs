@@ -8,7 +8,7 @@ use jube::{Client, ClientOptions, ErrorKind, KeyRange, Txn, Value, WatchEvent};
 use super::{HOUR, NOW, await_waiters, kind, wait_until};
 use crate::support::member::Member;
 use crate::support::raw::wire::MemberRole as Role;
-use crate::support::server::{PATIENCE, Server};
+use crate::support::server::{PATIENCE, Server, eventually};
 
 fn members(server: &Server, standings: [(Role, u64); 3]) -> [Member; 3] {
     standings.map(|(role, term)| Member::new(server.addr(), role, term))
@@ -57,6 +57,19 @@ fn a_silent_address_is_passed_over_and_the_leader_is_remembered() {
     let _each_on_a_new_connection = [(); 3].map(|()| client.watch(KeyRange::all(), None).unwrap());
     assert_eq!(members[0].state().greetings, 1);
     assert_eq!(requests(&members), [0, 0, 3]);
+}
+
+#[test]
+fn a_server_that_has_fallen_out_of_the_cluster_gets_no_request() {
+    let (server, mut options) = (Server::start(""), ClientOptions::default());
+    let members = led_by_the_first(&server);
+    options.timeout = Duration::from_secs(1);
+    let addrs = members.each_ref().map(|member| member.addr.to_string()).join(",");
+    let client = eventually("a connection", || Client::connect_with(&addrs, &options).ok());
+    members.iter().for_each(|member| member.turn(Role::None, 0));
+    members[0].close_connections();
+    client.set("k", 1).unwrap_err();
+    assert_eq!(server.client().get("k"), Ok(None));
 }
 
 #[test]

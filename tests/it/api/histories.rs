@@ -210,17 +210,17 @@ fn random_histories_match_the_model() {
                 for _ in 0..transactions {
                     play_one_transaction(db, &mut model, &mut rng);
                     if rng.u32(..100) == 0 {
-                        db.checkpoint().unwrap();
+                        db.runner().checkpoint().unwrap();
                     }
                 }
                 model.assert_matches(db.scan(..));
                 pinned.assert_matches(snapshot.scan(..));
                 drop(snapshot);
-                let info = db.info().unwrap();
+                let info = db.runner().info().unwrap();
                 logged = info.log_bytes_written;
                 db.restart();
                 model.assert_matches(db.scan(..));
-                assert_eq!([info.keys, db.info().unwrap().keys], [model.0.len() as u64; 2]);
+                assert_eq!([info.keys, db.runner().info().unwrap().keys], [model.0.len() as u64; 2]);
             }
             assert!(logged > RING_BYTES, "only {logged} bytes were logged");
         });

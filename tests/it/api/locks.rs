@@ -8,7 +8,7 @@ use jube::{Db, ErrorKind, KeyRange, Store, Txn};
 use nix::sys::signal::Signal;
 
 use super::queues::copy;
-use super::{HOUR, MOMENT, Mishap, NOW, Proxied, await_waiters, kind, on_both, wait_until};
+use super::{HOUR, MOMENT, Mishap, NOW, Proxied, Subject, await_waiters, kind, on_both, wait_until};
 use crate::support::server::{PATIENCE, Server};
 use crate::support::store::TempStore;
 
@@ -45,13 +45,13 @@ fn a_lock_keeps_its_fence_and_passes_on_when_it_expires() {
 #[test]
 fn a_holder_that_asks_again_goes_behind_those_who_wait() {
     on_both(|db| {
-        let db: &Db = db;
+        let db: &Subject = db;
         let mut holder = db.lock("leader", HOUR);
         holder.acquire(NOW).unwrap();
         thread::scope(|scope| {
             let waiters = [1, 2, 3].map(|count| {
                 let waiter = scope.spawn(|| db.lock("leader", HOUR).hold(HOUR).unwrap().unwrap().fence());
-                await_waiters(db, count);
+                await_waiters(db.runner(), count);
                 waiter
             });
             holder.release().unwrap();

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use jube::{Client, ClientOptions, Db, ErrorKind, Txn};
 
-use crate::support::both::on_both;
+use crate::support::both::{Subject, on_both};
 use crate::support::proxy::{Mishap, Proxy};
 use crate::support::server::{Server, eventually};
 

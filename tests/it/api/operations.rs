@@ -16,13 +16,13 @@ fn a_lent_value_stays_as_it_was_while_the_borrower_changes_it() {
         for value in values {
             db.set("key", &value).unwrap();
             for is_cached in [false, true] {
-                db.checkpoint().unwrap();
+                db.runner().checkpoint().unwrap();
                 let look = |lent: Option<ValueRef<'_>>| {
                     if is_cached {
                         db.set("key", vec![9; 16 << 10]).unwrap();
-                        db.checkpoint().unwrap();
+                        db.runner().checkpoint().unwrap();
                         db.set("other", vec![8; 16 << 10]).unwrap();
-                        db.checkpoint().unwrap();
+                        db.runner().checkpoint().unwrap();
                     }
                     lent.map(Value::from)
                 };
@@ -150,10 +150,10 @@ fn every_assertion_holds_when_it_should_and_only_then() {
 fn expiry_and_flags_change_only_when_asked() {
     on_both(|db| {
         let extras = || db.record("k").unwrap().map(|record| (record.expires_at_ms, record.flags)).unwrap();
-        let before = db.info().unwrap().time_ms;
+        let before = db.runner().info().unwrap().time_ms;
         db.set_with("k", 1, SetOptions::new().ttl(HOUR).flags(9)).unwrap();
         let deadline = extras().0.unwrap();
-        assert!((before..=db.info().unwrap().time_ms).contains(&(deadline - 3_600_000)));
+        assert!((before..=db.runner().info().unwrap().time_ms).contains(&(deadline - 3_600_000)));
         db.add("k", 1).unwrap();
         assert_eq!(extras(), (Some(deadline), 9));
         db.set_with("k", 1, SetOptions::new().keep_ttl().flags(3)).unwrap();

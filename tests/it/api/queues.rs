@@ -112,12 +112,12 @@ fn waiting_workers_get_a_job_each_in_order_of_arrival() {
         thread::scope(|scope| {
             let workers = [1, 2, 3, 4].map(|count| {
                 let worker = scope.spawn(move || mail.take(count * HOUR, HOUR).unwrap().unwrap());
-                await_waiters(db, count.into());
+                await_waiters(db.runner(), count.into());
                 worker
             });
             mail.put_many([1, 2]).unwrap();
             mail.put_after(3, MOMENT).unwrap();
-            await_waiters(db, 1);
+            await_waiters(db.runner(), 1);
             mail.put(4).unwrap();
             assert_eq!(workers.map(|worker| worker.join().unwrap().value().as_int().unwrap()), [1, 2, 3, 4]);
         });

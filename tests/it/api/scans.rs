@@ -61,7 +61,7 @@ fn a_long_scan_turns_its_pages_without_gap_or_repeat() {
             let mut txn = db.begin();
             assert!(keys(txn.scan(..).reverse()).iter().eq(all.iter().rev()));
             txn.commit().unwrap();
-            db.checkpoint().unwrap();
+            db.runner().checkpoint().unwrap();
         }
     });
 }

@@ -22,7 +22,7 @@ fn an_unnamed_snapshot_stays_as_it_was_while_pages_are_reused() {
         for round in 1..5 {
             overwrite_all(db, round);
             db.run(Txn::new().del("last").set("new", 1)).unwrap();
-            db.checkpoint().unwrap();
+            db.runner().checkpoint().unwrap();
         }
         assert_eq!([snapshot.get("last"), snapshot.get("new")], [Ok(Some(Value::Int(1))), Ok(None)]);
         assert_eq!(kind(snapshot.run(Txn::new().set("a", 1))), Some(ErrorKind::NotWritable));

@@ -47,8 +47,9 @@ fn views_between_commits_write_nothing_and_each_keeps_its_own_state() {
     on_both(|db| {
         let (mut rows, mut rng) = (Rows::new(), fastrand::Rng::with_seed(0));
         change(db, &mut rows, &mut rng, (60, 100));
-        db.checkpoint().unwrap();
-        let written = || db.info().map(|info| (info.checkpoints, info.checkpoint_bytes_written)).unwrap();
+        db.runner().checkpoint().unwrap();
+        let written =
+            || db.runner().info().map(|info| (info.checkpoints, info.checkpoint_bytes_written)).unwrap();
         let (before, mut views) = (written(), Vec::new());
         for _ in 0..60 {
             change(db, &mut rows, &mut rng, (60, 20));
@@ -56,7 +57,7 @@ fn views_between_commits_write_nothing_and_each_keeps_its_own_state() {
         }
         views.iter().step_by(2).for_each(|(view, rows)| assert_holds(view, rows));
         assert_eq!(written(), before);
-        db.checkpoint().unwrap();
+        db.runner().checkpoint().unwrap();
         views.iter().for_each(|(view, rows)| assert_holds(view, rows));
     });
 }

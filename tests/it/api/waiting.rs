@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use jube::{Db, ErrorKind, KeyRange, Revision, SetOptions, Txn, Value};
 
-use super::{HOUR, MOMENT, Mishap, Proxied, await_waiters, kind, on_both, wait_until};
+use super::{HOUR, MOMENT, Mishap, Proxied, Subject, await_waiters, kind, on_both, wait_until};
 use crate::support::server::{PATIENCE, Server};
 use crate::support::store::TempStore;
 
@@ -34,18 +34,18 @@ fn a_wait_ends_in_the_failure_that_it_held_back() {
 #[test]
 fn waiters_are_served_in_order_and_one_who_asks_too_much_holds_up_nobody() {
     on_both(|db| {
-        let db: &Db = db;
+        let db: &Subject = db;
         thread::scope(|scope| {
             let orders: Vec<_> = (1..)
                 .zip([5, 1, 2, 1, 1])
                 .map(|(count, amount)| {
                     let waiter = scope.spawn(move || order(db, amount).unwrap());
-                    await_waiters(db, count);
+                    await_waiters(db.runner(), count);
                     waiter
                 })
                 .collect();
             db.add("stock", 4).unwrap();
-            await_waiters(db, 2);
+            await_waiters(db.runner(), 2);
             db.add("stock", 6).unwrap();
             let served: Vec<_> = orders.into_iter().map(|waiter| waiter.join().unwrap()).collect();
             assert_eq!(served, [4, 1, 2, 3, 5]);
@@ -56,7 +56,7 @@ fn waiters_are_served_in_order_and_one_who_asks_too_much_holds_up_nobody() {
 #[test]
 fn a_wait_is_woken_by_a_deadline_a_deleted_range_and_a_rollback() {
     on_both(|db| {
-        let db: &Db = db;
+        let db: &Subject = db;
         let empty = Txn::new().assert_range(KeyRange::prefix("p/"), 0, Revision(0)).wait(HOUR).clone();
         let absent = Txn::new().assert_absent("p/key").wait(HOUR).clone();
         db.create_snapshot("empty").unwrap();
@@ -71,9 +71,9 @@ fn a_wait_is_woken_by_a_deadline_a_deleted_range_and_a_rollback() {
                 for txn in [&empty, &absent, &absent] {
                     scope.spawn(|| db.run(txn).unwrap());
                 }
-                await_waiters(db, 3);
+                await_waiters(db.runner(), 3);
                 change();
-                await_waiters(db, 0);
+                await_waiters(db.runner(), 0);
             });
         }
     });

@@ -4,7 +4,7 @@ mod access;
 mod bounds;
 mod exactly_once;
 mod lifecycle;
-mod operations;
+pub mod operations;
 mod protocol;
 mod slow_requests;
 mod surroundings;

@@ -2,6 +2,8 @@
 
 pub mod both;
 pub mod certificates;
+pub mod cluster;
+pub mod fixtures;
 pub mod jubectl;
 pub mod member;
 pub mod proxy;

@@ -1,6 +1,6 @@
 //! A client that sends exactly the bytes that a test tells it to, and reads only when told.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 
 use flatbuffers::{FlatBufferBuilder, UnionWIPOffset, WIPOffset};
@@ -34,6 +34,21 @@ pub fn bare(id: u64, kind: wire::Body) -> Vec<u8> {
     message(id, kind, |builder| {
         let table = builder.start_table();
         builder.end_table(table).as_union_value()
+    })
+}
+
+pub fn hello(id: u64, access_token: &str) -> Vec<u8> {
+    message(id, wire::Body::HelloRequest, |builder| {
+        let access_token = Some(builder.create_string(access_token));
+        wire::HelloRequest::create(builder, &wire::HelloRequestArgs { access_token }).as_union_value()
+    })
+}
+
+/// One member's question to another.
+pub fn peer(id: u64, question: &[u8]) -> Vec<u8> {
+    message(id, wire::Body::PeerRequest, |builder| {
+        let message = Some(builder.create_vector(question));
+        wire::PeerRequest::create(builder, &wire::PeerRequestArgs { message }).as_union_value()
     })
 }
 
@@ -145,6 +160,12 @@ impl Raw {
         let mut payload = vec![0; u32::from_le_bytes(length) as usize];
         self.0.read_exact(&mut payload).unwrap();
         Some(Frame(payload))
+    }
+
+    /// As `next`, where the server may close without reading what was sent.
+    pub fn next_unless_reset(&mut self) -> Option<Frame> {
+        let is_reset = self.0.peek(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::ConnectionReset);
+        if is_reset { None } else { self.next() }
     }
 
     #[track_caller]

@@ -6,7 +6,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
-use jube::{Client, ClientOptions, Store};
+use jube::{Client, ClientOptions, Options, Store};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
@@ -50,6 +50,8 @@ pub struct Server {
     config: String,
     process: Option<Child>,
     addr: String,
+    /// A member's file can only be read.
+    is_member: bool,
 }
 
 impl Server {
@@ -63,8 +65,17 @@ impl Server {
 
     /// Makes the folder and the config, and starts nothing.
     pub fn prepare(config: &str) -> Self {
+        Self::new("127.0.0.1:0", config, false)
+    }
+
+    /// As `prepare`, for one that is to be in a cluster.
+    pub fn prepare_member(addr: &str, config: &str) -> Self {
+        Self::new(addr, config, true)
+    }
+
+    fn new(addr: &str, config: &str, is_member: bool) -> Self {
         let folder = TempDir::new().unwrap();
-        let mut server = Self { folder, config: String::new(), process: None, addr: "127.0.0.1:0".into() };
+        let mut server = Self { folder, config: String::new(), process: None, addr: addr.into(), is_member };
         server.configure(config);
         server
     }
@@ -101,12 +112,28 @@ impl Server {
         self.launch(self.command());
     }
 
-    pub fn launch(&mut self, mut command: Command) {
+    pub fn launch(&mut self, command: Command) {
+        self.spawn(command);
+        self.addr = self.await_log("listening on ");
+        self.configure(&self.config.clone());
+    }
+
+    /// Does not wait for it to listen.
+    pub fn spawn(&mut self, mut command: Command) {
         assert!(self.process.is_none(), "the server is running");
         let log = File::create(self.path("log")).unwrap();
         self.process = Some(command.stdin(Stdio::null()).stderr(log).spawn().unwrap());
-        self.addr = self.await_log("listening on ");
-        self.configure(&self.config.clone());
+    }
+
+    pub fn is_started(&self) -> bool {
+        self.process.is_some()
+    }
+
+    /// Opens the file of one that has ended.
+    pub fn store(&self) -> Store {
+        let mut options = Options::default();
+        options.read_only = self.is_member;
+        Store::open_with(self.path("data.jube"), &options).unwrap()
     }
 
     /// The first address that it listens on.
@@ -189,7 +216,7 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         if thread::panicking() {
-            eprintln!("the server's log:\n{}", self.log());
+            eprintln!("the log of the server at {}:\n{}", self.addr, self.log());
             let _ = self.process.as_mut().map(|process| process.kill().and_then(|()| process.wait()));
             return;
         }
@@ -197,7 +224,7 @@ impl Drop for Server {
             self.stop();
         }
         if self.path("data.jube").exists() {
-            assert_eq!(Store::open(self.path("data.jube")).unwrap().validate().unwrap().faults, []);
+            assert_eq!(self.store().validate().unwrap().faults, []);
         }
     }
 }

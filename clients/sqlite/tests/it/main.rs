@@ -2,8 +2,10 @@
 #![allow(clippy::unwrap_used)]
 
 mod attached;
+mod failover;
 mod failures;
 mod files;
+mod fixture;
 mod history;
 mod keys_table;
 mod large;

@@ -1,6 +1,9 @@
 #[path = "../../../../tests/it/support/certificates.rs"]
 pub mod certificates;
 #[allow(dead_code)]
+#[path = "../../../../tests/it/support/cluster.rs"]
+pub mod cluster;
+#[allow(dead_code)]
 #[path = "../../../../tests/it/support/proxy.rs"]
 pub mod proxy;
 #[allow(dead_code)]
