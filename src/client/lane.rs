@@ -111,7 +111,7 @@ impl Lane {
         let started = Stopwatch::start();
         let waits = calls.first().and_then(|call| call.slice).map_or(Duration::ZERO, |slice| slice.length());
         let mut deadline = dialer.deadline() + waits;
-        let mut backoff = reconnect_backoff();
+        let (mut backoff, mut refusal) = (reconnect_backoff(), None);
         loop {
             let Err(cause) = self.attempt(dialer, calls, &started, &mut deadline) else { return Ok(()) };
             // Busy, about the whole connection, is the server's word that it ran nothing further.
@@ -119,6 +119,14 @@ impl Lane {
             for call in calls.iter_mut().filter(|call| call.is_open()) {
                 call.in_doubt |= call.id.take().is_some() && may_have_run;
             }
+            // A cluster without a leader says so every few seconds, and the time may run out in between.
+            let cause = match &refusal {
+                Some(refusal) if cause.kind() == ErrorKind::Unreachable => {
+                    Error::new(cause.kind(), format!("{cause}; before that it said: {refusal}"))
+                }
+                _ => cause,
+            };
+            refusal = if may_have_run { refusal } else { Some(cause.to_string()) };
             let cause = dialer.blame(cause);
             let pause = backoff.next_pause();
             if dialer.options.retry

@@ -3,11 +3,11 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use jube::{KeyRange, WatchEvent};
+use jube::{ErrorKind, KeyRange, WatchEvent};
 use nix::sys::signal::Signal;
 
 use super::load::Load;
-use super::{HOUR, int, wait_until};
+use super::{HOUR, assert_refused, int, wait_until};
 use crate::support::cluster::Cluster;
 use crate::support::raw::wire::ErrorCode;
 use crate::support::raw::{Raw, add, get};
@@ -125,7 +125,11 @@ fn without_a_quorum_requests_are_busy_and_the_status_still_answers() {
     let mut cluster = Cluster::start(3, "");
     [1, 2].into_iter().for_each(|at| cluster[at].kill());
     wait_until("the leader to step down", || cluster.status_at(0).is_some_and(|it| it.leader.is_none()));
-    assert_eq!(Raw::connect(&cluster[0]).send(&add(7, "k", 0)).last_word(), (0, ErrorCode::Busy));
+    let patient = cluster[0].client_with(|options| options.timeout = Duration::from_secs(9)).unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| assert_refused(patient.get("k"), ErrorKind::Unreachable, "cannot reach a leader"));
+        assert_eq!(Raw::connect(&cluster[0]).send(&add(7, "k", 0)).last_word(), (0, ErrorCode::Busy));
+    });
     cluster[1].restart();
     assert_eq!(int(&cluster.client(), "k"), None);
 }

@@ -64,13 +64,18 @@ class Lane:
         self._sequence += not again
         now = time.monotonic()
         self._started, self._deadline = (now, time.time()), now + (timeout or dialer.timeout)
-        pauses = None
+        pauses = refusal = None
         while True:
             try:
                 await self._attempt(calls)
                 return None
             except Error as error:
                 self.close()
+                # A cluster without a leader says so every few seconds, and the time may run out in between.
+                if isinstance(error, Busy):
+                    refusal = str(error)
+                elif refusal and isinstance(error, Unreachable):
+                    error.args = (f"{error}; before that it said: {refusal}",)
                 cause = dialer.blame(error)
             except BaseException as interruption:
                 if not (self.view and isinstance(interruption, dialer.runtime.cancellations)):
