@@ -13,6 +13,8 @@ use crate::storage::Storage;
 /// With these two, the state always fits in a superblock.
 const MAX_MEMBERS: usize = 9;
 pub const MAX_ADDR_BYTES: usize = 200;
+/// In pages. It leaves a member some for the retry tokens of deletes.
+const ROOM_FOR_A_SNAPSHOT: u64 = 8;
 
 pub enum Plan {
     /// With the request's answer, unless there is more to do afterwards.
@@ -112,12 +114,22 @@ impl Situation<'_> {
             ));
         }
         match action {
-            SnapshotAction::Create => storage.check_new_snapshot(name)?,
+            SnapshotAction::Create => storage.check_new_snapshot(name).and_then(|()| self.check_room())?,
             SnapshotAction::Drop | SnapshotAction::Rollback => storage.version().snapshot(name).map(drop)?,
         }
         let revision = Revision(storage.last_revision().0 + u64::from(action == SnapshotAction::Rollback));
         let command = Some(SnapshotCommand { action, name: name.into(), revision });
         Ok(Plan::Change(State { command, ..self.state.clone() }, Some(Granted::Done(revision))))
+    }
+
+    fn check_room(&self) -> Result<()> {
+        let mut voters = self.peers.reachable_voters(self.state, self.now);
+        let full = voters.find(|(_, report)| report.room.is_exact && report.room.pages < ROOM_FOR_A_SNAPSHOT);
+        full.map_or(Ok(()), |(voter, _)| {
+            let message =
+                format!("the member at {} has no room for a snapshot; run \"jubectl grow\"", voter.addr);
+            Err(Error::new(ErrorKind::Full, message))
+        })
     }
 
     fn find(&self, addr: &str) -> Result<&Listed> {

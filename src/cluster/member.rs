@@ -29,6 +29,7 @@ const TICK: Duration = Duration::from_millis(100);
 const ELECTION_TICKS: usize = 10;
 /// One that cannot campaign takes its leader for gone after so many.
 const TICKS_TO_FORGET_LEADER: usize = 15;
+const TICKS_FOR_A_COMMAND: u64 = 30;
 const TICKS_BETWEEN_REPORTS: u64 = 3;
 /// After its start, a member gives its peers so long to tell it what they remember, and is wary of its log for longer.
 const LISTENS_FOR: Duration = Duration::from_millis(700);
@@ -73,6 +74,8 @@ pub struct Member {
     encoded_state: Vec<u8>,
     /// The command of the latest entry, until this member has carried it out.
     unfinished: Option<SnapshotCommand>,
+    /// For how many ticks it has been committed.
+    ticks_overdue: u64,
     leader: Option<Leader>,
     follower: Follower,
     /// The count of events and the term when the follower was last declined. Trying again is of no use until they move.
@@ -139,6 +142,7 @@ impl Member {
             state,
             encoded_state,
             unfinished,
+            ticks_overdue: 0,
             leader: None,
             follower: Follower::default(),
             declined_at: None,
@@ -328,6 +332,8 @@ impl Member {
 
     fn tick(&mut self, now: Duration) -> Result<(), Ending> {
         (self.ticks, self.next_tick) = (self.ticks + 1, now + TICK);
+        let is_due = self.unfinished.is_some() && self.unfinished == self.state.command;
+        self.ticks_overdue = if is_due { self.ticks_overdue + 1 } else { 0 };
         let engine = self.engine.clone();
         if let Some(damage) = engine.storage.device().damage().filter(|_| !self.is_only_voter()) {
             self.retire()?;
@@ -555,6 +561,9 @@ impl Member {
         let problem = match (self.follower.refusal(), self.copy_from) {
             (_, Some(_)) => Some("it is copying the store".into()),
             (Some(refusal), _) => Some(refusal.to_string()),
+            _ if self.ticks_overdue > TICKS_FOR_A_COMMAND => {
+                Some("it has yet to carry out a snapshot command; if it is full, run \"jubectl grow\"".into())
+            }
             _ => in_doubt
                 .then(|| "its log ended in a torn write, so it votes only once it has caught up".into()),
         };

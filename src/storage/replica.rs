@@ -148,12 +148,16 @@ impl Replica {
             .filter(|it| it.stamp.as_ref().is_some_and(is_it))
     }
 
-    /// For a confirmed entry that could not be read.
+    /// For a confirmed entry that could not be read. Until it is merged no copy has it, so it is tried again.
     pub fn forget_up_to(&mut self, index: u64) {
-        self.entries
-            .position(index)
-            .into_iter()
-            .for_each(|position| self.entries.forget_before(position + 1));
+        let tail = self.with_writer(|writer| Ok(writer.superblock().tail.position)).unwrap_or(0);
+        match self.entries.position(index) {
+            Some(position) if position < tail => self.entries.forget_before(position + 1),
+            Some(_) => {
+                self.committer.with_backpressure(|waiting| waiting.ask_for(|needs| &mut needs.checkpoint))
+            }
+            None => {}
+        }
     }
 
     // Leading.

@@ -301,7 +301,15 @@ impl World {
                     if error.kind() == ErrorKind::Busy
                         && from.stopped().is_none()
                         && self.rng.u8(..20) > 0 => {}
-                _ => *copy = None,
+                failure => {
+                    *copy = None;
+                    trace!(
+                        self,
+                        "{}: the copy for machine {at} ends: {:?}",
+                        self.now_ms,
+                        failure.map(Result::err)
+                    );
+                }
             }
             return Ok(());
         }
@@ -316,8 +324,9 @@ impl World {
         let applied = &process.copy.as_ref().unwrap().sink.membership().unwrap().applied;
         let Some(is_wanted) = process.member.wants_copy(applied) else { return };
         let Copying { sink, disk, .. } = process.copy.take().unwrap();
+        trace!(self, "{}: machine {at} has a copy; wanted: {is_wanted}, sound: {is_sound}", self.now_ms);
         if is_wanted && is_sound {
-            trace!(self, "{}: machine {at} takes a copy", self.now_ms);
+            let process = self.machines[at].process.as_ref().unwrap();
             let own = process.member.replica().membership().clone();
             let size = process.member.engine().storage.version().superblock.file_bytes();
             let recollection = self.abandon(at);

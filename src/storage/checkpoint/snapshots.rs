@@ -53,13 +53,17 @@ fn held_by_views() -> Error {
 /// In a cluster the leader gives the `revision`, here and for a rollback, so that it is the same on every member.
 pub fn create(checkpointer: &mut Checkpointer, name: &str, revision: Option<Revision>) -> Result<Revision> {
     check_new(checkpointer.publisher().version(), name)?;
+    // A member takes no change until it has done this, not even a delete. So it may borrow from the reserve.
+    let may_borrow = revision.is_some();
     let revision = checkpointer.run(Intent::Pin).map(|own| revision.unwrap_or(own))?;
     let publisher = checkpointer.publisher();
     let (created_at_ms, committer) = (publisher.base().time.now_ms(), publisher.committer().clone());
     let add_row = |next: &mut NextVersion<'_>, old: &Version| {
         let Superblock { data, generation, revision_floor, .. } = *checked(old)?;
         let spilled = PAGES_FOR_A_ROW.saturating_sub(next.allocator.available(RegionKind::Snapshots));
-        if !committer.with_budget(|budget, accepted| budget.try_take(spilled, accepted)) {
+        if !committer.with_budget(|budget, accepted| {
+            budget.try_take(spilled, accepted) || may_borrow && spilled <= budget.spare_at_most()
+        }) {
             return Err(no_room());
         }
         let record = SnapshotRecord { data, generation, revision, revision_floor, created_at_ms };
