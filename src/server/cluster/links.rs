@@ -11,6 +11,7 @@ use crossbeam_channel::{Receiver, TryRecvError, bounded};
 use mio::event::Event;
 use mio::{Registry, Token};
 use tracing::{debug, info, warn};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::dial::{Dialled, GREETING_TIME};
 use super::{Cluster, Front};
@@ -112,8 +113,7 @@ impl Links {
         let Some(peer) = self.peers.get_mut(&to) else { return };
         match &mut peer.outward {
             Outward::Up { unsent, sent, .. } if unsent.len() - *sent < MAX_UNSENT_BYTES => {
-                unsent.extend_from_slice(&(envelope.len() as u32).to_le_bytes());
-                unsent.extend_from_slice(envelope);
+                frame(envelope, unsent);
                 peer.flush(&self.registry, to);
             }
             Outward::Down { until } if *until <= Instant::now() => {
@@ -262,7 +262,7 @@ fn read_envelopes(
                 return Err(malformed());
             }
             let Some(frame) = partial.get(used..used + size) else { break };
-            take(Envelope::decode(&frame[PREFIX_BYTES..])?);
+            take(Envelope::decode(envelope_in(frame)?)?);
             used += size;
         }
         if used > 0 {
@@ -273,6 +273,33 @@ fn read_envelopes(
     Ok(())
 }
 
+/// TCP's own checksum misses some damage, and a follower would store that under a sound one.
+fn frame(envelope: &[u8], out: &mut Vec<u8>) {
+    let checksum = xxh3_64(envelope).to_le_bytes();
+    out.extend_from_slice(&((envelope.len() + checksum.len()) as u32).to_le_bytes());
+    out.extend_from_slice(envelope);
+    out.extend_from_slice(&checksum);
+}
+
+fn envelope_in(frame: &[u8]) -> Result<&[u8]> {
+    match frame[PREFIX_BYTES..].split_last_chunk() {
+        Some((envelope, checksum)) if xxh3_64(envelope).to_le_bytes() == *checksum => Ok(envelope),
+        _ => Err(Error::new(ErrorKind::BadFrame, "a message was damaged on its way")),
+    }
+}
+
 fn token(id: MemberId, is_outward: bool) -> Token {
     Token((id.0 as usize).wrapping_mul(2) | usize::from(is_outward))
+}
+
+#[test]
+fn an_envelope_with_a_flipped_bit_is_refused() {
+    let mut framed = Vec::new();
+    frame(b"an envelope", &mut framed);
+    assert_eq!((frame_bytes(&framed), envelope_in(&framed)), (Some(framed.len()), Ok(&b"an envelope"[..])));
+    for at in PREFIX_BYTES..framed.len() {
+        let mut damaged = framed.clone();
+        damaged[at] ^= 1;
+        assert!(envelope_in(&damaged).is_err() && envelope_in(&framed[..at]).is_err());
+    }
 }

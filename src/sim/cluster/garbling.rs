@@ -1,14 +1,14 @@
 //! Members whose envelopes are altered on the way. They may refuse them, disagree or stop, but none may panic.
 
-use super::clients::Clients;
-use super::ledger::Ledger;
 use super::machine::Process;
 use super::operator::Operator;
 use super::world::{Script, World};
-use crate::cluster::{Ending, Envelope, Member, MemberUpkeep, State};
+use crate::cluster::{Ending, Envelope, Member, MemberUpkeep};
 use crate::format::MemberId;
+use crate::model::{KeyOp, KeyUse, Mode, Op, Reply, Request};
 use crate::sim::runs::number_from;
 use crate::sim::workload::pick;
+use crate::txn::{Attempt, Engine, Step};
 
 const MEMBERS: usize = 3;
 const MOMENTS: usize = 400;
@@ -24,6 +24,18 @@ fn garble(world: &mut World, bytes: &mut [u8]) {
     }
 }
 
+/// Any answer will do.
+fn write(engine: &Engine, key: &str) {
+    let keys = [KeyUse { key: key.as_bytes(), mode: Mode::Write }].into_iter().collect();
+    let request =
+        Request { keys, ops: [Op::Key(0, KeyOp::Add(1))].into_iter().collect(), ..Request::default() };
+    if let Step::Done(_, ticket) =
+        engine.attempt(&request, &mut Attempt::new(usize::MAX), &mut Reply::default())
+    {
+        engine.storage.request_sync(ticket);
+    }
+}
+
 fn work(world: &mut World, at: usize, process: &mut Process) -> Result<(), Ending> {
     let Process { member, upkeep, .. } = process;
     while let Some((from, mut bytes)) = world.machines[at].inbox.pop_front() {
@@ -34,7 +46,7 @@ fn work(world: &mut World, at: usize, process: &mut Process) -> Result<(), Endin
     }
     let (engine, from) = (member.engine().clone(), member.id());
     if member.status().leader.is_some_and(|addr| member.state().member_at(&addr).unwrap().id == from) {
-        Clients::new(world.rng.u64(..), [20; 3]).send(&engine, &mut Ledger::new(State::default()), 0);
+        write(&engine, &world.rng.u8(..20).to_string());
     }
     let mut send = |to: MemberId, bytes: &[u8]| {
         let receiver = world.machines.iter_mut().find(|machine| machine.id() == Some(to));
