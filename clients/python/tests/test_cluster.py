@@ -58,4 +58,5 @@ def test_a_watch_a_job_and_a_lock_outlast_a_failover_at_a_follower(members):
         assert (db.get("n"), db.queue("jobs").take(lease=1)) == (2, None)
         fence = lock.fence
         lock.release()
-        assert lock.acquire() and lock.fence > fence
+        assert lock.acquire()
+        assert lock.fence > fence
