@@ -4,7 +4,7 @@ use super::tables::{median, verdict};
 use super::{Results, Unit, Verdict, heading_of};
 
 /// The workloads whose first row the table shows, and what it calls them.
-const HEADLINES: [(&str, &str); 24] = [
+const HEADLINES: [(&str, &str); 25] = [
     ("tcp/set-1", "SET, 1 connection"),
     ("tcp/set-64", "SET, 64 connections"),
     ("tcp/set-pipelined", "SET, pipelined"),
@@ -29,6 +29,7 @@ const HEADLINES: [(&str, &str); 24] = [
     ("cluster/failover", "From killing the leader to the next commit"),
     ("cluster/join", "SET, while a new member copies ten times the keys"),
     ("cluster/join-memory", "That member's peak memory"),
+    ("cluster/join-roomy", "SET during that copy, in files for twice the keys"),
 ];
 
 pub fn headlines(results: &Results, names: &[&str]) -> String {

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
@@ -32,6 +32,7 @@ const RATES: [Workload<Load>; 5] = [
 ];
 const FAILOVER: &str = "cluster/failover";
 const JOIN: &str = "cluster/join";
+const JOIN_ROOMY: &str = "cluster/join-roomy";
 const JOIN_MEMORY: &str = "cluster/join-memory";
 
 const MEMBERS: usize = 3;
@@ -41,7 +42,7 @@ const BEFORE: &str = "before it";
 type Sides = [Driven<dyn Cluster>];
 
 pub fn names() -> impl Iterator<Item = &'static str> {
-    RATES.iter().map(|workload| workload.name).chain([FAILOVER, JOIN, JOIN_MEMORY])
+    RATES.iter().map(|workload| workload.name).chain([FAILOVER, JOIN, JOIN_MEMORY, JOIN_ROOMY])
 }
 
 pub fn run(bench: &Bench) -> Result<()> {
@@ -58,7 +59,14 @@ pub fn run(bench: &Bench) -> Result<()> {
         }
     }
     if wants(JOIN) || wants(JOIN_MEMORY) {
-        join(bench).context(JOIN)?;
+        let joined = join(bench, 1).context(JOIN)?;
+        let title = format!("SET, 64 connections, while a new member copies {} keys", grouped(joined.keys));
+        bench.record(JOIN, joined.rows(&title))?;
+        bench.record(JOIN_MEMORY, joined.memory_rows(bench))?;
+    }
+    if wants(JOIN_ROOMY) {
+        let joined = join(bench, 2).context(JOIN_ROOMY)?;
+        bench.record(JOIN_ROOMY, joined.rows("The same SETs, in files for twice the keys"))?;
     }
     Ok(())
 }
@@ -106,18 +114,29 @@ fn failover(bench: &Bench, sides: &mut Sides, shape: Shape) -> Result<Row> {
     Ok(row.aim(&[(Side::LIMIT, AtMost(1.0))]))
 }
 
-/// The last member joins while sets go on.
-fn join(bench: &Bench) -> Result<()> {
+struct Joined {
+    keys: u64,
+    before: Turn,
+    meanwhile: Turn,
+    took: Duration,
+    /// The anonymous memory of the new member, and of the leader.
+    peaks: [u64; 2],
+}
+
+/// The last member joins while sets go on. The files suit `room` times the keys that they hold.
+fn join(bench: &Bench, room: u64) -> Result<Joined> {
     let (flags, shape) = (&bench.flags, Shape::small(10 * bench.flags.keys));
-    let mut cluster = Driven::new(JUBE, shape, Box::new(JubeCluster::start(bench, shape)?));
+    let first = JubeCluster::start(bench, Shape::small(room * shape.keys))?;
+    let mut cluster = Driven::new(JUBE, shape, Box::new(first));
     cluster.pass(Load::pipelined(Mix::LoadSorted))?;
     (2..MEMBERS).try_for_each(|_| cluster.server.add_member(bench))?;
     cluster.flush()?;
     let (mut joiner, client) = (cluster.server.new_member(bench)?, cluster.server.client()?);
     let leader = cluster.server.leader().check()?;
 
-    cluster.drive(SET_64, Until::Elapsed(flags.seconds))?;
-    let before = cluster.drive(SET_64, Until::Elapsed(flags.seconds * 5))?;
+    // The first checkpoint after the load rewrites most of the tree, and falls in neither rate.
+    cluster.drive(SET_64, Until::Elapsed(flags.seconds * 15))?;
+    let before = cluster.drive(SET_64, Until::Elapsed(flags.seconds * 10))?;
     let (ended, start, mut peaks) = (AtomicBool::new(false), Instant::now(), [0; 2]);
     joiner.start()?;
     let (took, meanwhile) = thread::scope(|scope| {
@@ -132,24 +151,28 @@ fn join(bench: &Bench) -> Result<()> {
         ended.store(true, Relaxed);
         (took, sets.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     });
-    let (meanwhile, took) = (meanwhile?, took?);
-    // Its checkpoints would slow the disk's floor.
-    drop((cluster, joiner));
+    Ok(Joined { keys: shape.keys, before, meanwhile: meanwhile?, took: took?, peaks })
+}
 
-    let title = format!("SET, 64 connections, while a new member copies {} keys", grouped(shape.keys));
-    let rates = vec![only_turn("meanwhile", &meanwhile), only_turn(BEFORE, &before)];
-    let time = vec![Side::new(JUBE, vec![took.as_secs_f64()])];
-    let rows = vec![
-        Row::new(&title, Unit::PerSecond, rates).aim(&[(BEFORE, AtLeast(0.5))]),
-        Row::new("From its start until it votes", Unit::Seconds, time),
-    ];
-    bench.record(JOIN, rows)?;
-    let memory = |(name, peak): (&str, u64)| {
-        let sides = vec![Side::new(JUBE, vec![peak as f64]), Side::limit(vec![flags.memory_bytes() as f64])];
-        Row::new(&format!("Peak anonymous memory of {name} meanwhile"), Unit::Bytes, sides)
-            .aim(&[(Side::LIMIT, AtMost(1.0))])
-    };
-    bench.record(JOIN_MEMORY, ["the new member", "the leader"].into_iter().zip(peaks).map(memory).collect())
+impl Joined {
+    fn rows(&self, title: &str) -> Vec<Row> {
+        let rates = vec![only_turn("meanwhile", &self.meanwhile), only_turn(BEFORE, &self.before)];
+        let time = vec![Side::new(JUBE, vec![self.took.as_secs_f64()])];
+        vec![
+            Row::new(title, Unit::PerSecond, rates).aim(&[(BEFORE, AtLeast(0.5))]),
+            Row::new("From its start until it votes", Unit::Seconds, time),
+        ]
+    }
+
+    fn memory_rows(&self, bench: &Bench) -> Vec<Row> {
+        let limit = bench.flags.memory_bytes() as f64;
+        let row = |(name, peak): (&str, u64)| {
+            let sides = vec![Side::new(JUBE, vec![peak as f64]), Side::limit(vec![limit])];
+            Row::new(&format!("Peak anonymous memory of {name} meanwhile"), Unit::Bytes, sides)
+                .aim(&[(Side::LIMIT, AtMost(1.0))])
+        };
+        ["the new member", "the leader"].into_iter().zip(self.peaks).map(row).collect()
+    }
 }
 
 fn only_turn(name: &str, turn: &Turn) -> Side {
