@@ -235,7 +235,7 @@ impl Member {
         while self.node.mut_store().replica.step_writer() {}
     }
 
-    /// For when the others may have grown: no commit is refused for what they have reported so far.
+    /// For when the others may have more room: no commit is refused for what they have reported so far.
     pub fn await_news_of_room(&mut self) {
         self.peers.doubt_room();
         self.has_news_of_room = true;
@@ -244,7 +244,7 @@ impl Member {
     pub fn receive(
         &mut self,
         from: MemberId,
-        Envelope { report, remembered, message }: Envelope,
+        Envelope { mut report, remembered, message }: Envelope,
     ) -> Result<(), Ending> {
         if self.state.has_removed(from) || from == self.id() {
             return Ok(());
@@ -258,6 +258,8 @@ impl Member {
         }
         if self.leader.is_some() {
             Leader::heed(&mut self.node, from, &report);
+            // The entries that it has yet to take may free space.
+            report.room.is_exact &= report.last >= self.replica().last() || report.problem.is_some();
             self.has_news_of_room = true;
         }
         let message = message.map(|message| Message { from: from.0, to: self.node.raft.id, ..message });
@@ -314,7 +316,11 @@ impl Member {
                 leader.limit_commits(&cx);
                 self.engine.keep_retry_tokens_for(self.peers.longest_retry_window_ms());
             }
+            let last = cx.node.store().replica.last();
             leader.step(&mut cx)?;
+            if self.replica().last() != last {
+                self.peers.doubt_room();
+            }
             self.settle(send)?;
         }
         if is_tick && self.ticks % TICKS_BETWEEN_REPORTS == 1 {
@@ -443,7 +449,8 @@ impl Member {
         self.timekeeper.take_over(storage.time(), term, self.node.store().replica.time_ms());
         self.leader = Some(Leader::begin(&mut self.node, storage).ok_or(Ending::Reopen)?);
         (self.follower, self.copy_from, self.declined_at) = (Follower::default(), None, None);
-        (self.catch_up_to, self.has_news_of_room) = (Some(self.replica().last().index), true);
+        self.catch_up_to = Some(self.replica().last().index);
+        self.await_news_of_room();
         tracing::info!("this member leads the cluster in term {term}");
         Ok(())
     }
@@ -567,6 +574,9 @@ impl Member {
             _ => in_doubt
                 .then(|| "its log ended in a torn write, so it votes only once it has caught up".into()),
         };
+        let mut room = replica.room();
+        // The command may be about to drop a snapshot.
+        room.is_exact &= self.unfinished.is_none() || problem.is_some();
         Report {
             claim: self.claim(),
             in_doubt,
@@ -582,7 +592,7 @@ impl Member {
             time_ms: time.now_ms(),
             clock_offset: time.offset(),
             wall_gap_ms: time.wall_gap_ms(),
-            room: replica.room(),
+            room,
             wanted_room: if self.leader.is_some() { replica.demand().1 } else { 0 },
             retry_window_ms: self.engine.options().retry_window_ms(),
             problem,

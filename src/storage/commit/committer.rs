@@ -492,7 +492,7 @@ impl Committer {
 
     fn close_group(&self, state: &mut State, spare: ChangeList) -> ClosedGroup {
         let group = state.group.close(spare);
-        state.replication.iter_mut().for_each(|replication| replication.taken_by_closed = replication.taken);
+        state.replication.iter_mut().for_each(Replication::note_closed_group);
         assert!(
             state.group.position() <= ring_limit(&state.version.superblock),
             "the ring has room for what is admitted"

@@ -96,7 +96,7 @@ impl Replication {
         if need == 0 || unreported + need + kept <= room.pages {
             return Ok(true);
         }
-        if room.is_exact && unreported == 0 {
+        if room.is_exact && unreported == 0 && group_bytes == 0 {
             let message =
                 format!("the member at {name} is full; delete keys or snapshots, or run \"jubectl grow\"");
             return Err(Error::new(ErrorKind::Full, message));
@@ -109,6 +109,12 @@ impl Replication {
 
     pub fn note_commit(&mut self, cost: &Cost, budget: &Budget) {
         self.taken += need_of(cost, budget);
+    }
+
+    /// The group may free space, so nothing is refused for what was reported before it.
+    pub fn note_closed_group(&mut self) {
+        self.taken_by_closed = self.taken;
+        self.limits.least_room.iter_mut().for_each(|peer| peer.room.is_exact = false);
     }
 }
 

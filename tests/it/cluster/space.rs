@@ -26,7 +26,8 @@ fn a_full_cluster_restarts_deletes_and_grows() {
     (0..3).for_each(|at| cluster[at].kill());
     (0..3).for_each(|at| cluster[at].restart());
     assert_eq!(db.delete_range(KeyRange::prefix("a/")), Ok(count as u64));
-    assert!(fill(&db, "b/").1 > 80);
+    let (error, count) = fill(&db, "b/");
+    assert!(count > 80, "{error}, after {count}");
     cluster.client_at(cluster.follower()).grow(24 << 20).unwrap();
     assert_eq!(sizes(&cluster), [24; 3]);
     assert!(fill(&db, "c/").1 > 30);
@@ -44,6 +45,31 @@ fn the_smallest_member_bounds_the_cluster_and_is_named() {
     db.grow(24 << 20).unwrap();
     assert_eq!(sizes(&cluster), [24, 32]);
     assert!(fill(&db, "b/").1 > 30);
+    cluster.assert_files_agree();
+}
+
+#[test]
+fn a_slow_member_is_not_called_full_once_space_has_been_freed() {
+    let mut cluster =
+        Cluster::of(["", "size = '32MiB'", "size = '32MiB'"].map(candidate), ClientOptions::default());
+    cluster.hand_lead_to(1);
+    let db = cluster.client_at(1);
+    let mut check = |prefix: &str, free: &dyn Fn()| {
+        let (error, _) = fill(&db, prefix);
+        assert!(error.to_string().contains(cluster[0].addr()), "{error}");
+        cluster.pause(0);
+        free();
+        db.set("next", vec![7_u8; 100_000]).unwrap();
+        cluster.resume(0);
+        cluster.settle();
+    };
+    let clear = |prefix| _ = db.delete_range(KeyRange::prefix(prefix)).unwrap();
+    check("a/", &|| clear("a/"));
+
+    db.set("pinned", vec![7_u8; 1_000_000]).unwrap();
+    db.create_snapshot("holds it").unwrap();
+    clear("pinned");
+    check("b/", &|| _ = db.drop_snapshot("holds it").unwrap());
     cluster.assert_files_agree();
 }
 
