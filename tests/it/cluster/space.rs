@@ -69,7 +69,7 @@ fn a_slow_member_is_not_called_full_once_space_has_been_freed() {
     db.set("pinned", vec![7_u8; 1_000_000]).unwrap();
     db.create_snapshot("holds it").unwrap();
     clear("pinned");
-    check("b/", &|| _ = db.drop_snapshot("holds it").unwrap());
+    check("b/", &|| db.drop_snapshot("holds it").unwrap());
     cluster.assert_files_agree();
 }
 
