@@ -301,7 +301,7 @@ impl Member {
         self.check_role()?;
         if self.leader.is_some() && self.node.raft.state != StateRole::Leader {
             rare!(LeaderDeposed);
-            return Err(Ending::Reopen);
+            return Err(self.reopen());
         }
         self.unfinished.take_if(|command| command.is_done(&storage.version()));
         if self.leader.is_none() && !self.follower.is_idle() {
@@ -336,6 +336,11 @@ impl Member {
         Ok(self.next_tick.saturating_sub(self.clock.elapsed()).min(until_flush.unwrap_or(TICK)))
     }
 
+    /// A new engine would forget that a write has failed, and trust a file whose contents nobody knows.
+    fn reopen(&self) -> Ending {
+        self.engine.storage.device().check_writable().map_or_else(Ending::Failed, |()| Ending::Reopen)
+    }
+
     fn tick(&mut self, now: Duration) -> Result<(), Ending> {
         (self.ticks, self.next_tick) = (self.ticks + 1, now + TICK);
         let is_due = self.unfinished.is_some() && self.unfinished == self.state.command;
@@ -346,7 +351,7 @@ impl Member {
             return Err(Error::corrupt(format!("{damage}; {JOIN_AFRESH}")).into());
         }
         if self.declined_at.take().is_some() && self.replica().is_jammed() {
-            return Err(Ending::Reopen);
+            return Err(self.reopen());
         }
         let time = engine.storage.time();
         self.timekeeper.tick(time);
@@ -447,7 +452,7 @@ impl Member {
         }
         let (storage, term) = (&self.engine.storage, self.node.raft.term);
         self.timekeeper.take_over(storage.time(), term, self.node.store().replica.time_ms());
-        self.leader = Some(Leader::begin(&mut self.node, storage).ok_or(Ending::Reopen)?);
+        self.leader = Some(Leader::begin(&mut self.node, storage).ok_or_else(|| self.reopen())?);
         (self.follower, self.copy_from, self.declined_at) = (Follower::default(), None, None);
         self.catch_up_to = Some(self.replica().last().index);
         self.await_news_of_room();
@@ -467,7 +472,7 @@ impl Member {
                 rare!(LogCut);
                 self.settle(send)?;
                 self.node.mut_store().replica.cut(index)?;
-                return Err(Ending::Reopen);
+                return Err(self.reopen());
             }
         }
         Ok(())
