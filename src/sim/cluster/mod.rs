@@ -80,6 +80,7 @@ fn every_planted_fault_is_caught() {
 }
 
 /// In the first, a leader fails to read an entry that its quorum lacks. In the second, a snapshot finds every file full.
+/// In the third, a member is due to open its file again just after a write has failed.
 #[test]
 fn a_cluster_recovers_from_rare_corners() {
     assert!([393, 1644, 22954].into_iter().all(|seed| try_run(Script { seed, traced: false }).is_some()));
