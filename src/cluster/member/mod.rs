@@ -1,39 +1,33 @@
 //! One member of a cluster, in steps. It keeps true that a vote or an acknowledgement leaves only once it is synced,
 //! and that the `raft` crate sees no message from a peer that knows more of this member than its file does.
 
+mod elections;
+mod reports;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use raft::eraftpb::{ConfChange, ConfChangeType, Message, MessageType};
 use raft::{Config, StateRole};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::envelope::{Claim, Envelope, Report, Sealer};
+use self::elections::ELECTION_TICKS;
+use super::envelope::{Envelope, Report, Sealer};
 use super::follower::{Follower, Progress};
 use super::leader::{Context, Leader};
 use super::log::{Log, Node};
 use super::peers::Peers;
 use super::state::SnapshotCommand;
-use super::status::status_of;
 use super::time::{Timekeeper, follow_wall_clocks};
 use super::{Leadership, Request, State};
 use crate::clock::{Clock, ClockOffset};
 use crate::disk::Disk;
-use crate::format::{Applied, Ballot, MemberId, Membership};
-use crate::model::{ClusterStatus, Error, Options, Result};
+use crate::format::{Applied, MemberId, Membership};
+use crate::model::{Error, Options, Result};
 use crate::storage::{EntryId, Replica, Storage};
 use crate::txn::Engine;
 
 const TICK: Duration = Duration::from_millis(100);
-/// An election begins after this many ticks without a leader, or up to twice as many.
-const ELECTION_TICKS: usize = 10;
-/// One that cannot campaign takes its leader for gone after so many.
-const TICKS_TO_FORGET_LEADER: usize = 15;
-const TICKS_FOR_A_COMMAND: u64 = 30;
 const TICKS_BETWEEN_REPORTS: u64 = 3;
-/// After its start, a member gives its peers so long to tell it what they remember, and is wary of its log for longer.
-const LISTENS_FOR: Duration = Duration::from_millis(700);
-const WARY_FOR: Duration = Duration::from_secs(3);
 const MAX_MESSAGE_BYTES: u64 = 512 << 10;
 const MAX_MESSAGES_IN_FLIGHT: usize = 16;
 
@@ -365,41 +359,9 @@ impl Member {
         }
         self.save_ballot(|_| ())?;
 
-        let drawn = xxh3_64_with_seed(&self.ticks.to_le_bytes(), self.seed) as usize % ELECTION_TICKS;
-        let (may_campaign, is_alone) = (self.may_back(self.replica().last()), self.is_only_voter());
-        let raft = &mut self.node.raft;
-        raft.set_randomized_election_timeout(
-            ELECTION_TICKS + if may_campaign { drawn } else { ELECTION_TICKS - 1 },
-        );
-        if raft.state == StateRole::Follower && !may_campaign {
-            raft.election_elapsed = raft.election_elapsed.min(TICKS_TO_FORGET_LEADER);
-        } else if raft.state == StateRole::Follower && is_alone {
-            raft.election_elapsed = 2 * ELECTION_TICKS;
-        } else if raft.state != StateRole::Leader && !may_campaign {
-            let term = raft.term;
-            raft.become_follower(term, raft::INVALID_ID);
-        }
+        self.time_election();
         self.node.tick();
         Ok(())
-    }
-
-    /// One that may have lost an acknowledged entry helps to elect only the most complete log of all, which has every
-    /// committed entry that survives. Any start may hide a loss, so for a moment that holds for those in reach.
-    fn may_back(&self, last: EntryId) -> bool {
-        let (now, in_doubt) = (self.clock.elapsed(), self.replica().membership().ballot.in_doubt);
-        let running = now - self.started;
-        if !in_doubt && running >= WARY_FOR || planted!(LostEntryOverlooked) {
-            return true;
-        }
-        // What it has lost may be all that showed its last change of members to be committed.
-        let Ok(latest) = State::decode(self.replica().latest_state()) else { return false };
-        let may = [&self.state, &latest].into_iter().all(|state| {
-            let has_heard_enough =
-                self.peers.reaches_all(state, self.id(), now) || !in_doubt && running >= LISTENS_FOR;
-            has_heard_enough && !self.peers.any_is_beyond(last, state, now)
-        });
-        rare!(VoteInDoubt if may && in_doubt && !self.is_only_voter());
-        may
     }
 
     fn hear_leader(&mut self, message: &Message, report: &Report) {
@@ -531,89 +493,6 @@ impl Member {
         self.peers.forget_removed(&state);
         self.state = state;
         Ok(())
-    }
-
-    /// Saves the crate's term and vote, the gap to the wall clock, and `change`, if any of them is news.
-    fn save_ballot(&mut self, change: impl FnOnce(&mut Ballot)) -> Result<()> {
-        let (saved, raft) = (self.replica().membership().ballot, &self.node.raft);
-        let wall_gap_ms = self.timekeeper.gap_to_save(self.engine.storage.time(), saved.wall_gap_ms);
-        let mut ballot = Ballot { term: raft.term, vote: MemberId(raft.vote), wall_gap_ms, ..saved };
-        change(&mut ballot);
-        if ballot == saved { Ok(()) } else { self.node.mut_store().replica.save_ballot(ballot) }
-    }
-
-    fn send_all(&mut self, messages: Vec<Message>, send: Send<'_>) {
-        let Some(report) = (!messages.is_empty()).then(|| self.report()) else { return };
-        for mut message in messages {
-            if message.msg_type == MessageType::MsgHeartbeat {
-                message.commit_term = self.node.raft.raft_log.term(message.commit).unwrap_or(0);
-            }
-            let to = MemberId(message.to);
-            self.sealer.seal(&report, self.peers.remembered(to), Some(&message), |bytes| send(to, bytes));
-        }
-    }
-
-    fn report_to_all(&mut self, send: Send<'_>) {
-        let (report, own) = (self.report(), self.id());
-        for to in self.state.members.iter().map(|member| member.id).filter(|&id| id != own) {
-            self.sealer.seal(&report, self.peers.remembered(to), None, |bytes| send(to, bytes));
-        }
-    }
-
-    /// Only what is on its disk.
-    fn claim(&self) -> Claim {
-        let (ballot, last) = (self.replica().membership().ballot, self.replica().entries().last());
-        let index = if last.term == ballot.term { last.index } else { 0 };
-        Claim { term: ballot.term, has_voted: ballot.vote != MemberId(0), index }
-    }
-
-    fn report(&self) -> Report {
-        let (replica, time) = (self.replica(), self.engine.storage.time());
-        let in_doubt = replica.membership().ballot.in_doubt;
-        let problem = match (self.follower.refusal(), self.copy_from) {
-            (_, Some(_)) => Some("it is copying the store".into()),
-            (Some(refusal), _) => Some(refusal.to_string()),
-            _ if self.ticks_overdue > TICKS_FOR_A_COMMAND => {
-                Some("it has yet to carry out a snapshot command; if it is full, run \"jubectl grow\"".into())
-            }
-            _ => in_doubt
-                .then(|| "its log ended in a torn write, so it votes only once it has caught up".into()),
-        };
-        let mut room = replica.room();
-        // The command may be about to drop a snapshot.
-        room.is_exact &= self.unfinished.is_none() || problem.is_some();
-        Report {
-            claim: self.claim(),
-            in_doubt,
-            start: replica.entries().start(),
-            last: replica.last(),
-            commit: replica.confirmed().applied.index,
-            // A rollback has a revision, but no change in the log.
-            revision: replica
-                .confirmed()
-                .end
-                .revision
-                .max(self.engine.storage.version().superblock.revision_floor),
-            time_ms: time.now_ms(),
-            clock_offset: time.offset(),
-            wall_gap_ms: time.wall_gap_ms(),
-            room,
-            wanted_room: if self.leader.is_some() { replica.demand().1 } else { 0 },
-            retry_window_ms: self.engine.options().retry_window_ms(),
-            problem,
-        }
-    }
-
-    fn known_leader(&self) -> Option<MemberId> {
-        let raft = &self.node.raft;
-        (raft.leader_id != raft::INVALID_ID && raft.election_elapsed < TICKS_TO_FORGET_LEADER)
-            .then_some(MemberId(raft.leader_id))
-    }
-
-    /// The cluster as this member sees it.
-    pub fn status(&self) -> ClusterStatus {
-        let (own, now) = ((self.id(), &self.report()), self.clock.elapsed());
-        status_of(&self.state, own, &self.peers, self.known_leader(), self.node.raft.term, now)
     }
 }
 

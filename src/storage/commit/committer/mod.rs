@@ -1,35 +1,31 @@
 //! The one lock that commits take, and what it guards. The writer takes it to close a group, and a checkpoint
 //! to freeze the pending changes and to publish a version. It is never held across a write or a sync.
 
-use std::sync::Arc;
-use std::time::Duration;
+mod checkpoints;
+mod member;
 
-use super::admission::{Cost, Frozen, Load, Shortage, ring_limit};
+use std::sync::Arc;
+
+use super::admission::{Cost, Load, Shortage, ring_limit};
 use super::backpressure::{Backpressure, Waiting};
 use super::full;
 use super::open_group::OpenGroup;
-use super::replication::{Confirmed, PeerLimits, Replication, Room};
-use super::status::{Freezing, Gate, Status};
-use crate::model::{self, Error, ErrorKind, Result, Revision};
+use super::replication::{Confirmed, Replication};
+use super::status::{Gate, Status};
+use crate::model::{self, Result, Revision};
 use crate::storage::base::Base;
 use crate::storage::events::{Event, Signal};
-use crate::storage::log::{Group, STAMP_BYTES};
+use crate::storage::log::STAMP_BYTES;
 use crate::storage::pages::Fetch;
-use crate::storage::pending::Layer;
-use crate::storage::read::{Anchored, Contents, Floating, View};
+use crate::storage::read::{Contents, Floating, View};
 use crate::storage::record::{ChangeList, Entry, Kind};
-use crate::storage::space::{Budget, Footprint, dry_run};
+use crate::storage::space::{Budget, dry_run};
 use crate::storage::version::{Pins, Version, needs_repair};
 use crate::storage::writer::{ClosedGroup, Durability, GroupSource, NextGroup, Ticket, closed};
 use crate::sync::{Mutex, MutexGuard, Unpoisoned};
 
 /// What spills keep in memory, their index and their deleted ranges, may take this part of the memory limit.
 const MEMORY_PARTS_FOR_SPILLS: u64 = 16;
-/// How long a member's checkpoint waits for a quorum before it gives up its turn.
-const LONGEST_WAIT_FOR_QUIET: Duration = Duration::from_secs(1);
-
-/// A checkpoint's plan, the changes that were frozen for it, and the views that they have overtaken.
-type Planned<P> = (P, Arc<Layer>, Option<Anchored>);
 
 pub struct Committer {
     base: Arc<Base>,
@@ -67,7 +63,6 @@ struct State {
     charged: usize,
 }
 
-/// For transactions.
 impl Committer {
     pub fn new(
         base: Arc<Base>,
@@ -262,6 +257,17 @@ impl Committer {
         })
     }
 
+    fn close_group(&self, state: &mut State, spare: ChangeList) -> ClosedGroup {
+        let group = state.group.close(spare);
+        state.replication.iter_mut().for_each(Replication::note_closed_group);
+        assert!(
+            state.group.position() <= ring_limit(&state.version.superblock),
+            "the ring has room for what is admitted"
+        );
+        self.recharge(state);
+        group
+    }
+
     /// Lets waiting commits try again.
     fn announce_room(&self, mut state: MutexGuard<'_, State>) {
         if state.backpressure.meet(|needs| &mut needs.blocked) {
@@ -313,280 +319,6 @@ impl GroupSource for Committer {
         let group = self.close_group(&mut state, std::mem::take(spare));
         self.announce_room(state);
         NextGroup::Open(Some(group))
-    }
-}
-
-/// For recovery and checkpoints.
-impl Committer {
-    /// Takes a group of the log as if it had just been committed.
-    pub fn replay(&self, group: &Group) {
-        let state = &mut *self.state();
-        group
-            .changes
-            .iter()
-            .for_each(|cell| state.load.footprint.add_entry(&cell.entry(), self.base.pager.header()));
-        state.group.skip_to(group.end().position, group.revision);
-        state.load.memory = self.contents.apply(group.changes.iter(), state.group.last_revision(), None);
-        self.recharge(state);
-    }
-
-    /// Seals the open group, which the writer must then be told to flush, and shuts the gate to at least `gate`.
-    /// If `plan` finds something to do, it also freezes the pending changes, and anchors the views that they have
-    /// overtaken. On a member of a cluster it seals nothing, and `Busy` means that no quiet moment came.
-    pub fn freeze<P>(
-        &self,
-        gate: Gate,
-        plan: impl FnOnce(Freezing<'_>) -> Option<P>,
-    ) -> Result<Option<Planned<P>>> {
-        let mut guard = self.state_when_quiet()?;
-        let state = &mut *guard;
-        if state.replication.is_none() {
-            state.sealed =
-                Some((state.group.bytes() > 0).then(|| self.close_group(state, ChangeList::default())));
-        }
-        state.gate = if state.gate == Gate::Open { gate } else { state.gate };
-        state.backpressure.meet(|needs| &mut needs.checkpoint);
-        state.budget.set_floating(None);
-        // No view outlives a crash.
-        let (for_replay, overtaken) = (state.budget, state.floating.before(state.last_commit));
-        if let Some(views) = &overtaken {
-            state.budget.promise_anchor(state.version.generation(), views.spill.unwrap_or_default().pages);
-        }
-        let (before, footprint, position) = (state.budget, state.load.footprint, state.group.position());
-        let log_is_empty = position == state.version.superblock.tail.position;
-        let (version, budget, backpressure) = (&state.version, &mut state.budget, &mut state.backpressure);
-        let confirmed = state.replication.as_ref().map(|replication| &replication.confirmed);
-        let Some(plan) = plan(Freezing { version, budget, footprint, log_is_empty, confirmed, backpressure })
-        else {
-            return Ok(None);
-        };
-
-        let (layer, memory) = self.contents.freeze();
-        let anchored = state.floating.anchor(overtaken, (&state.version, Some(&layer)), &self.pins);
-        let frozen = Frozen {
-            memory: layer.bytes(),
-            position,
-            pace: 0,
-            unrecorded: Some((footprint, for_replay)),
-            is_short_of_space: !state.budget.covers(&footprint.plus(&footprint)),
-            half_of_space: before.spare().saturating_sub(before.owed()) / 2,
-        };
-        state.load = Load::new(memory, Some(frozen));
-        self.recharge(state);
-        self.base.pager.memory().charge(layer.bytes());
-        self.announce_room(guard);
-        Ok(Some((plan, layer, anchored)))
-    }
-
-    /// The lock, at a moment when a quorum has all that is pending.
-    fn state_when_quiet(&self) -> Result<MutexGuard<'_, State>> {
-        let (signal, since) = (self.base.events.signal(), self.base.time.uptime());
-        loop {
-            let (seen, mut guard) = (signal.count(), self.state());
-            let State { replication: Some(replication), group, backpressure, .. } = &mut *guard else {
-                return Ok(guard);
-            };
-            replication.wants_quiet = (group.bytes() > 0
-                || group.position() > replication.confirmed.end.position)
-                && !planted!(UnconfirmedMerged);
-            if !replication.wants_quiet {
-                return Ok(guard);
-            }
-            // Whoever gives up here, the upkeep tries again, and so ends the wait of commits.
-            backpressure.ask_for(|needs| &mut needs.checkpoint);
-            self.durability.request(Ticket::of_revision(group.last_revision()));
-            drop(guard);
-            self.base.pager.device().check_writable()?;
-            let left = LONGEST_WAIT_FOR_QUIET.saturating_sub(self.base.time.uptime() - since);
-            if left.is_zero() || self.durability.waker().is_none() {
-                let message =
-                    "this member's last entry awaits a quorum; see \"jubectl cluster status\", and try again";
-                return Err(Error::new(ErrorKind::Busy, message));
-            }
-            signal.wait(seen, left);
-        }
-    }
-
-    /// Tells waiting writers how far the checkpoint has got, in thousandths.
-    pub fn report_pace(&self, pace: u64) {
-        let mut state = self.state();
-        if let Some(frozen) = state.load.frozen.as_mut().filter(|frozen| frozen.pace < pace) {
-            frozen.pace = pace;
-            self.announce_room(state);
-        }
-    }
-
-    /// Shows a version that the file has been switched to.
-    pub fn publish(&self, version: Arc<Version>) {
-        let mut guard = self.state();
-        let state = &mut *guard;
-        // A rollback overtakes every view. Nothing is pending then.
-        if version.superblock.revision_floor != state.version.superblock.revision_floor {
-            let overtaken = state.floating.before(Revision(u64::MAX));
-            state.floating.anchor(overtaken, (&state.version, None), &self.pins);
-        }
-        state.group.skip_to(0, version.superblock.tail.revision);
-        if let Some(Replication { confirmed, .. }) = &mut state.replication {
-            confirmed.end.revision = confirmed.end.revision.max(version.superblock.tail.revision);
-        }
-        state.backlog_is_damaged &= version.has_backlog();
-        self.contents.publish(version.clone());
-        state.version = version;
-        state.load.frozen.iter_mut().for_each(|frozen| frozen.unrecorded = None);
-        self.announce_room(guard);
-    }
-
-    /// The frozen changes are all in the version.
-    pub fn end_checkpoint(&self, measured: Budget) {
-        self.contents.drop_frozen();
-        let mut state = self.state();
-        self.base.pager.memory().release(state.load.frozen.take().map_or(0, |frozen| frozen.memory));
-        state.budget.renew(measured);
-        state.backpressure.end_checkpoint();
-        state.is_stalled = false;
-        self.announce_room(state);
-    }
-
-    /// Has commits answered `Full` until the checkpoint ends. Returns their error, and whether this is news.
-    pub fn stall(&self) -> (Error, bool) {
-        let mut state = self.state();
-        state.backpressure.meet(|needs| &mut needs.checkpoint);
-        (full::stalled(&state.version), !std::mem::replace(&mut state.is_stalled, true))
-    }
-
-    pub fn end_recovery(&self) {
-        self.state().is_recovering = false;
-    }
-
-    pub fn shut(&self) {
-        self.state().gate = Gate::Closed;
-    }
-
-    pub fn begin_turn(&self) {
-        self.state().is_checkpointing = true;
-    }
-
-    /// The checkpointer is idle again, so a pause ends.
-    pub fn end_turn(&self, measured: Budget) {
-        let mut state = self.state();
-        state.budget.renew(measured);
-        state.budget.expect_pin(false);
-        state.is_checkpointing = false;
-        if state.gate == Gate::Paused {
-            state.gate = Gate::Open;
-        }
-        self.announce_room(state);
-        self.durability.remind();
-    }
-
-    /// Lends the budget, with the footprint of the commits that count on it.
-    pub fn with_budget<T>(&self, look: impl FnOnce(&mut Budget, &Footprint) -> T) -> T {
-        let state = &mut *self.state();
-        look(&mut state.budget, &state.load.footprint)
-    }
-
-    /// Returns what it was before.
-    pub fn set_backlog_damaged(&self, is_damaged: bool) -> bool {
-        std::mem::replace(&mut self.state().backlog_is_damaged, is_damaged)
-    }
-
-    fn close_group(&self, state: &mut State, spare: ChangeList) -> ClosedGroup {
-        let group = state.group.close(spare);
-        state.replication.iter_mut().for_each(Replication::note_closed_group);
-        assert!(
-            state.group.position() <= ring_limit(&state.version.superblock),
-            "the ring has room for what is admitted"
-        );
-        self.recharge(state);
-        group
-    }
-}
-
-/// For a member of a cluster.
-impl Committer {
-    pub fn is_replicated(&self) -> bool {
-        self.state().replication.is_some()
-    }
-
-    pub fn hold(&self, is_held: bool) {
-        let mut state = self.state();
-        if std::mem::replace(&mut state.is_held, is_held) && !is_held {
-            self.announce_room(state);
-        }
-    }
-
-    /// Takes the leader's `changes`, if their checkpoint is sure to fit here too. Returns the pages of their group.
-    /// `None` means that it should be offered them again after the next event.
-    pub fn follow(
-        &self,
-        changes: &ChangeList,
-        revision: Revision,
-        waiting: &mut Waiting,
-    ) -> Result<Option<u64>> {
-        let entries: Vec<_> = changes.iter().map(|cell| cell.entry()).collect();
-        let mut cost = Cost::of(&entries, self.base.pager.header());
-        cost.log_bytes = changes.bytes().len();
-        let Some(mut state) = self.admit(&entries, &cost, self.contents.floor(), waiting)? else {
-            return Ok(None);
-        };
-        let (start, end) = (state.group.position(), state.group.end_with(cost.log_bytes));
-        state.group.skip_to(end, revision);
-        let viewed = state.floating.newest().map(|view| view.revision);
-        let memory = self.contents.apply(changes.iter(), state.group.last_revision(), viewed);
-        state.load.add(&cost, memory);
-        let transactions = entries.chunk_by(|one, next| one.revision == next.revision).count();
-        (state.last_commit, state.commits) = (revision, state.commits + transactions as u64);
-        self.recharge(&mut state);
-        Ok(Some(end - start))
-    }
-
-    /// Closes a group without changes that moves on to `revision`. A quorum may depend on such a one, so it needs
-    /// nothing but an open gate and a page of the ring.
-    pub fn empty_group(&self, revision: Revision) -> Option<ClosedGroup> {
-        let state = &mut *self.state();
-        if state.group.end_with(0) > ring_limit(&state.version.superblock) {
-            state.backpressure.ask_for(|needs| &mut needs.checkpoint);
-            return None;
-        }
-        if state.gate != Gate::Open || state.group.bytes() > 0 {
-            self.durability.request(Ticket::of_revision(state.group.last_revision()));
-            state.backpressure.block(&mut Waiting::of_follower());
-            return None;
-        }
-        state.group.skip_to(0, revision);
-        self.contents.apply(std::iter::empty(), state.group.last_revision(), None);
-        Some(self.close_group(state, ChangeList::default()))
-    }
-
-    pub fn is_ring_full(&self) -> bool {
-        let state = self.state();
-        state.group.position() >= ring_limit(&state.version.superblock)
-    }
-
-    pub fn room(&self) -> Room {
-        let State { budget, load, version, is_stalled, is_checkpointing, backpressure, .. } = &*self.state();
-        let is_settled = *is_stalled || load.is_empty() && !budget.has_backlog() && !is_checkpointing;
-        let half_ring = version.superblock.header.offset(version.superblock.ring_pages() / 2);
-        let pages = budget.spare_with_loan().saturating_sub(budget.need(&load.footprint).pages);
-        Room {
-            pages: if *is_stalled { 0 } else { pages },
-            is_exact: is_settled && backpressure.next_size(&self.base, &version.superblock).is_none(),
-            max_change_bytes: half_ring.min(self.base.options.max_change_bytes() as u64),
-        }
-    }
-
-    /// Then waiting commits try again.
-    pub fn set_peer_limits(&self, limits: PeerLimits) {
-        let mut state = self.state();
-        if let Some(replication) = state.replication.as_mut().filter(|own| own.limits != limits) {
-            (replication.limits, replication.wanted_room) = (limits, 0);
-            self.announce_room(state);
-        }
-    }
-
-    /// `None` unless this is a member.
-    pub fn with_replication<T>(&self, work: impl FnOnce(&mut Replication) -> T) -> Option<T> {
-        self.state().replication.as_mut().map(work)
     }
 }
 
