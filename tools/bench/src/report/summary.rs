@@ -68,8 +68,8 @@ pub fn shortfalls(results: &Results, names: &[&str], targets: &str) -> String {
         }
     }
     let mut text = format!(
-        "Of {targets} in [the full tables](benchmark.md#results), {met} were met, {noisy} were reached on a \
-         host too busy to trust, and {} were missed.\n\n",
+        "Of {targets} in [the full tables](benchmark.md#results), Jube met {met}, reached {noisy} on a host too \
+         busy to trust, and missed {}.\n\n",
         missed.len()
     );
     if !missed.is_empty() {
