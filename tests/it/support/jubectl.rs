@@ -4,9 +4,12 @@ use std::fs;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, Once};
 use std::thread;
 
 use jube::{Layout, Record, Revision, Store};
+use signal_hook::consts::SIGINT;
+use signal_hook::flag::register_conditional_default;
 use tempfile::TempDir;
 
 use super::server::Server;
@@ -96,7 +99,11 @@ impl Jubectl {
         Ran::of(&mut self.command(&words(line)), input.as_ref())
     }
 
+    /// It heeds SIGINT even if the tests ignore it, as a script's background job does.
     pub fn spawn(&self, line: &str) -> Child {
+        // A child inherits that a signal is ignored, but not a handler.
+        static HANDLED: Once = Once::new();
+        HANDLED.call_once(|| _ = register_conditional_default(SIGINT, Arc::new(true.into())).unwrap());
         self.command(&words(line)).spawn().unwrap()
     }
 }
