@@ -21,7 +21,8 @@ pub struct MemberUpkeep {
 }
 
 impl MemberUpkeep {
-    /// The file grows to `least_size` first, as after a copy from a smaller member.
+    /// The file grows to `least_size` first, as after a copy from a smaller member. Growing the copy any sooner would
+    /// need room on the disk for two files of that size.
     pub fn new(least_size: u64) -> Self {
         let (due, due_snapshots): (Sender<_>, _) = bounded(1);
         let upkeep =

@@ -170,6 +170,8 @@ impl Running {
     }
 
     fn run(mut self, mut member: Member) -> Result<()> {
+        // Kept from engine to engine, as one may end before it has grown a copy.
+        let mut size = 0;
         loop {
             let Err(stop) = self.drive(&mut member);
             let own = match stop {
@@ -184,10 +186,8 @@ impl Running {
                 Stop::Member(Ending::Reopen) => Ok(Some(None)),
                 Stop::Copied(copied) => Ok(Some(Some(copied))),
             };
-            let (membership, size) = (
-                member.replica().membership().clone(),
-                member.engine().storage.version().superblock.file_bytes(),
-            );
+            let membership = member.replica().membership().clone();
+            size = member.engine().storage.version().superblock.file_bytes().max(size);
             // Held throughout, so that closing finds either engine, and never none while one is to come.
             let present = self.present.clone();
             let mut present = present.lock().unpoisoned();

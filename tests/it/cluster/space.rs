@@ -4,6 +4,7 @@ use jube::{ClientOptions, Db, Error, ErrorKind, KeyRange, Txn};
 
 use super::assert_refused;
 use crate::support::cluster::{Cluster, candidate};
+use crate::support::server::eventually;
 
 /// Gives the refusal, and how many values went in before it.
 fn fill(db: &Db, prefix: &str) -> (Error, usize) {
@@ -15,6 +16,17 @@ fn fill(db: &Db, prefix: &str) -> (Error, usize) {
 
 fn sizes(cluster: &Cluster) -> Vec<u64> {
     cluster.present().into_iter().map(|at| cluster.client_at(at).info().unwrap().file_bytes >> 20).collect()
+}
+
+/// The first has 16 MiB, and the second leads.
+fn with_a_small_follower(members: usize) -> Cluster {
+    let wanted: Vec<_> = (0..members).map(|at| if at == 0 { 16 } else { 32 }).collect();
+    let candidates = wanted.iter().map(|size| candidate(&format!("size = '{size}MiB'")));
+    let cluster = Cluster::of(candidates, ClientOptions::default());
+    // A member may vote before its copy has grown.
+    eventually("each member to have its own size", || (sizes(&cluster) == wanted).then_some(()));
+    cluster.hand_lead_to(1);
+    cluster
 }
 
 #[test]
@@ -36,9 +48,7 @@ fn a_full_cluster_restarts_deletes_and_grows() {
 
 #[test]
 fn the_smallest_member_bounds_the_cluster_and_is_named() {
-    let cluster = Cluster::of(["", "size = '32MiB'"].map(candidate), ClientOptions::default());
-    assert_eq!(sizes(&cluster), [16, 32]);
-    cluster.hand_lead_to(1);
+    let cluster = with_a_small_follower(2);
     let db = cluster.client();
     let (error, count) = fill(&db, "a/");
     assert!(error.to_string().contains(cluster[0].addr()) && count > 80, "{error}, after {count}");
@@ -50,9 +60,7 @@ fn the_smallest_member_bounds_the_cluster_and_is_named() {
 
 #[test]
 fn a_slow_member_is_not_called_full_once_space_has_been_freed() {
-    let mut cluster =
-        Cluster::of(["", "size = '32MiB'", "size = '32MiB'"].map(candidate), ClientOptions::default());
-    cluster.hand_lead_to(1);
+    let mut cluster = with_a_small_follower(3);
     let db = cluster.client_at(1);
     let mut check = |prefix: &str, free: &dyn Fn()| {
         let (error, _) = fill(&db, prefix);
